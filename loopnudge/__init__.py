@@ -1,0 +1,1 @@
+"""The loopnudge library: arrays and dataclasses in and out."""

@@ -1,0 +1,1 @@
+"""Extract readers, the Parquet store, the DuckDB catalog and the campaign journal."""

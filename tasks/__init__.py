@@ -1,0 +1,1 @@
+"""One module for each stage, joining the library and the store."""
