@@ -64,7 +64,9 @@ class ControllerFit:
     doubt: str | None = None  # why the gains cannot be trusted
     contradicted: bool = False  # no one PID explains OP, as opposed to too little information
     limits: tuple[float | None, float | None] = (None, None)  # where OP was seen to stop
+    period: float = 0.0  # s; how often the controller is taken to run
     lead: float = 0.0  # s by which the step came before its first sample
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
