@@ -4,12 +4,12 @@ from typing import get_args
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from loopnudge.errors import LoopnudgeError
-from loopnudge.forms import PRESETS, Faceplate, Form, Preset
+from loopnudge.forms import PRESETS, Faceplate, FaceplateError, Form, Preset
 from loopnudge.gains import Gains
 
 seeded = settings(derandomize=True, deadline=None, max_examples=200, database=None)
@@ -177,3 +177,47 @@ def test_percent_of_span_needs_both_spans(table):
 def test_impossible_faceplates_are_refused(form, numbers, message):
     with pytest.raises(LoopnudgeError, match=message):
         Form(**form).to_parallel(Faceplate(**{"proportional": 1} | numbers))
+
+
+@seeded
+@given(forms(digits=4, decimals={}), magnitudes(-1, 2), magnitudes(-1, 3), magnitudes(-1, 2))
+def test_a_faceplate_reads_back_as_it_was_typed(form, proportional, integral, derivative):
+    numbers = [float(f"{value:.4g}") for value in (proportional, integral, derivative)]
+    faceplate = Faceplate(
+        **dict(zip(Faceplate.model_fields, numbers, strict=False)),
+        filter=0.0 if form.filter_ratio is None else None,
+    )
+    try:
+        gains = form.to_parallel(faceplate)
+    except FaceplateError:
+        reject()
+    again = form.to_faceplate(gains)
+    if form.algorithm == "series" and again != faceplate:
+        # Ti and Td can change places in series form, which is then the same controller.
+        assert form.to_parallel(again) == gains
+    else:
+        assert again == faceplate
+
+
+@seeded
+@given(
+    forms(algorithm="series", filter_ratio=None),
+    forms(filter_ratio=None, digits=7, decimals={}),
+    any_gains,
+)
+def test_a_series_controller_can_be_written_in_every_form(series, other, wanted):
+    gains = series.typed(wanted)
+    assert astuple(other.typed(gains)) == pytest.approx(astuple(gains), rel=1e-5)
+
+
+@seeded
+@given(forms(algorithm="standard", decimals={}), any_gains, magnitudes(-1, 1))
+def test_spans_move_the_gain_and_no_time(form, gains, factor):
+    assume(gains.kp)
+    wider = form.model_copy(update={"pv_span": factor * form.pv_span})
+    before, after = form.to_faceplate(gains), wider.to_faceplate(gains)
+    ratio = 1 / factor if form.proportional == "band" else factor
+    rounding = 10.0 ** (1 - form.digits) * 1.1
+    assert after.proportional == pytest.approx(ratio * before.proportional, rel=rounding)
+    assert after.integral == pytest.approx(before.integral, rel=rounding)
+    assert after.derivative == pytest.approx(before.derivative, rel=rounding)
