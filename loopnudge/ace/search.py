@@ -66,6 +66,11 @@ def next_step(
             ending = "no closer tuning is likely to pass"
         elif region.met_unsafe:
             ending = "the tunings that are left to try are not safe to test"
+        elif not region.in_bounds(region.sound).any():
+            ending = (
+                "every tuning that has run is more than a small step outside the bounds; "
+                "widen [tuning.bounds] to hold the present gains"
+            )
         else:
             ending = "no untried tuning is left within the bounds and a small step of what has run"
 

@@ -231,3 +231,10 @@ def test_only_safe_gains_are_tested_and_few_are_checked():
     step = next_step(space, history, [], 40, safe=lambda gains: np.zeros(len(gains), bool))
     assert step.action == "not_found"
     assert "not safe" in step.reason
+
+
+def test_bounds_far_from_all_that_has_run_are_named_as_the_cause():
+    space = make_space()
+    step = next_step(replace(space, low=space.low * [7, 1, 1, 1]), [], [], 40)
+    assert step.action == "not_found"
+    assert "widen [tuning.bounds]" in step.reason
