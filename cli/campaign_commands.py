@@ -1,0 +1,119 @@
+"""The commands that move a campaign on: tune, record, answer, stop and status."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from cli.options import AsJson, LoopFile, Start, StoreFolder, parse_start
+from cli.output import command_line, progress, say, show_json
+
+Name = Annotated[str, typer.Option(help="Who decides. It goes on record.")]
+Comment = Annotated[str, typer.Option(help="Goes on record with the name.")]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (tune, record, answer, stop, status):
+        app.command()(command)
+
+
+def tune(
+    loop_file: LoopFile,
+    store: StoreFolder,
+    tester: Annotated[
+        Literal["simulator", "operator", "offline", "rehearsal"] | None,
+        typer.Option(help="Who runs the step tests. Without one, this is a dry run."),
+    ] = None,
+    strategy: Annotated[
+        Literal["guided", "ace"] | None,
+        typer.Option(help="The search for a new campaign. Default: guided."),
+    ] = None,
+    new: Annotated[
+        bool, typer.Option("--new", help="Start a campaign even if the last outcome still holds.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Give untested advice, or with --tester, run a campaign."""
+    from cli.stages import stages_for
+    from cli.views import show_next_step, show_summary
+
+    with stages_for(loop_file, store) as stages, progress():
+        summary = stages.tune(tester, strategy, new)
+    if as_json:
+        show_json(summary)
+    else:
+        show_summary(summary)
+        show_next_step(stages.job, summary, loop_file, store)
+
+
+def record(
+    loop_file: LoopFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The export of the step test.")],
+    store: StoreFolder,
+    start: Start = None,
+) -> None:
+    """Record the export of the waiting step test."""
+    from cli.stages import stages_for
+
+    anchor = parse_start(start)
+    with stages_for(loop_file, store) as stages, progress():
+        lines = stages.record(file, anchor)
+    say(*lines)
+    if (campaign := stages.job.latest()) and campaign.waits_for == "proposal":
+        again = command_line("tune", loop_file, "--store", store, "--tester", campaign.tester)
+        say("", "See what it showed, and what comes next:", again)
+
+
+def answer(
+    loop_file: LoopFile,
+    decision: Annotated[
+        Literal["approve", "reject", "aborted"],
+        typer.Argument(help="approve; reject, if it is not to be run; or aborted, once started."),
+    ],
+    store: StoreFolder,
+    request: Annotated[int, typer.Option(help="The number of the request, as `tune` shows it.")],
+    name: Name,
+    comment: Comment = "",
+    entered: Annotated[
+        str, typer.Option(help='Gains entered instead of the proposed ones, like "Kp=3.2 Ki=0.9".')
+    ] = "",
+) -> None:
+    """Answer a request for a step test, without the UI."""
+    from cli.stages import stages_for
+    from tasks.campaign import tell
+
+    with stages_for(loop_file, store) as stages:
+        stages.collect_answer()
+        campaign = tell(stages.job, request, decision, name, comment, entered)
+        stages.wake(campaign)
+    again = command_line("tune", loop_file, "--store", store, "--tester", campaign.tester)
+    say(f"Request {request} of {campaign.opened.loop}: {decision}, by {name}. To go on:", again)
+
+
+def stop(loop_file: LoopFile, store: StoreFolder, name: Name, comment: Comment = "") -> None:
+    """End the loop's open campaign."""
+    from cli.stages import stages_for
+    from tasks import campaign as campaigns
+    from tasks.summary import parting, summarize
+
+    with stages_for(loop_file, store) as stages:
+        stages.collect_answer()
+        campaign = campaigns.stop(stages.job, name, comment)
+        stages.wake(campaign)
+    summary = summarize(stages.job, campaign)
+    say(f"Campaign {campaign.id} has ended as {campaign.status}.", parting(summary))
+
+
+def status(store: StoreFolder, as_json: AsJson = False) -> None:
+    """List each loop, its campaign, and what that waits for."""
+    from cli.views import show_status
+    from storage.store import Store
+    from tasks.status import loop_statuses
+
+    rows = loop_statuses(Store.open(store))
+    if as_json:
+        show_json(rows)
+    else:
+        show_status(rows)

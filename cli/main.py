@@ -1,0 +1,63 @@
+"""The entry point. Commands import what they need when they run, so that --help is quick."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from cli import campaign_commands, loop_commands, report_command, store_commands
+from loopnudge.errors import LoopnudgeError
+
+BAD_INPUT = 2
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+app = typer.Typer(
+    name="loopnudge",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for module in (loop_commands, campaign_commands, report_command, store_commands):
+    module.register(app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"loopnudge {version('loopnudge')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Find the smallest change of PID gains that meets a loop's specifications.
+
+    Try `loopnudge demo`. On your own data: init, ingest, tune, report.
+    """
+
+
+def main() -> int:
+    # The matrices are small, so more threads only fight each other and the other loops' processes.
+    for name in BLAS_THREADS:
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a Windows pipe cannot carry every tag's name
+    try:
+        app(prog_name="loopnudge")
+    except LoopnudgeError as error:
+        from cli.output import complain
+
+        complain(str(error))
+        return BAD_INPUT
+    return 0

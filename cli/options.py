@@ -1,0 +1,32 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopnudge.errors import LoopnudgeError
+
+LoopFile = Annotated[Path, typer.Argument(metavar="LOOP.toml", help="The loop file.")]
+StoreFolder = Annotated[Path, typer.Option("--store", metavar="DIR", help="The store's folder.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Start = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="When a file of elapsed seconds begins, such as 2025-03-01T08:00. "
+        "Without an offset, in the loop's time zone.",
+    ),
+]
+
+
+def parse_start(text: str | None) -> datetime | None:
+    try:
+        return None if text is None else datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise LoopnudgeError(
+            f"--start {text!r} is not a time. Write it like 2025-03-01T08:00:00+01:00."
+        ) from None

@@ -1,0 +1,121 @@
+"""Analyses, proposals and outcomes, as text for a terminal."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
+
+from cli.output import command_line, say, show_table
+
+if TYPE_CHECKING:
+    from loopnudge.analysis import Analysis
+    from loopnudge.results import Window
+    from loopnudge.settings import Loop
+    from tasks.campaign import Job
+    from tasks.summary import Summary
+
+MOST_WINDOWS = 12
+VERDICTS = {
+    "pass": "meets its specifications",
+    "fail": "fails its specifications",
+    "unknown": "cannot be judged yet",
+}
+
+
+def show_analysis(loop: Loop, analysis: Analysis, loop_file: Path, store: Path) -> None:
+    from tasks.summary import gains_table, metrics_table, standing
+
+    windows, present = analysis.windows, standing(loop, analysis)
+    used = sum(window.used for window in windows)
+    say(f"{loop.name} {VERDICTS[analysis.verdict]}. Steps found: {len(windows)}; used: {used}.")
+    if windows:
+        rows = [_window_row(loop, window) for window in windows[-MOST_WINDOWS:]]
+        show_table([[f"Step at ({loop.timezone})", "Size", "Tuning", "Verdict"], *rows])
+    if len(windows) > MOST_WINDOWS:
+        say(f"  These are the latest {MOST_WINDOWS}. --json and `loopnudge report` give them all.")
+    show_table(gains_table(present, {"baseline": "Present"}))
+    show_table(metrics_table(present))
+    changes = (change.description for change in analysis.changes)
+    diagnosis = str(analysis.diagnosis) if analysis.diagnosis else None
+    say("", *dict.fromkeys([analysis.model_summary, *changes, *analysis.notes, diagnosis]))
+    if analysis.verdict != "pass" and not diagnosis:
+        say("", "For advice:", command_line("tune", loop_file, "--store", store))
+
+
+def show_summary(summary: Summary) -> None:
+    from tasks.summary import gains_table, headline, margins, metrics_table, parting
+
+    say(headline(summary), *(f"Warning: {text}" for text in summary["warnings"]))
+    say("", summary["reason"])
+    before = "Before" if summary["status"] == "tuned" else "Present"
+    columns = {
+        "baseline": before,
+        "proposal": "Proposed",
+        "entered": "Entered",
+        "nearest": "Nearest (untested)",
+    }
+    after = {"result": "After"} if summary["status"] == "tuned" else {}
+    show_table(gains_table(summary, columns | after))
+    show_table(metrics_table(summary, before))
+    for text in (margins(summary), parting(summary)):
+        if text:
+            say("", text)
+
+
+def show_next_step(job: Job, summary: Summary, loop_file: Path, store: Path) -> None:
+    from tasks import inbox
+    from tasks.summary import procedure
+
+    def command(verb: str, *words: str) -> str:
+        return command_line(verb, loop_file, *words, "--store", store)
+
+    if not summary["proposal"]:
+        if summary["status"] == "stopped":
+            say("", "To start again:", command("tune", "--tester", summary["tester"], "--new"))
+        return
+    if summary["dry_run"]:
+        say("", "To test it, start a campaign:", command("tune", "--tester", "offline"))
+        return
+    say("", f"The test: {procedure(job.loop, summary)}", f"When to abort: {summary['abort']}", "")
+    signed = ("--request", str(summary["request"]), "--name", "NAME")
+    if summary["waits_for"] == "export":
+        say(
+            f"Export {', '.join(job.loop.tags)} from well before the step to the end of the test. "
+            f"Put the file in {inbox.folder(job)}, or give it to:",
+            command("record", "EXPORT"),
+            "If the test is not to be run:",
+            command("answer", "reject", *signed),
+        )
+    elif summary["link"]:
+        say("Do not run it before it is approved. Open this page and choose Resume:")
+        say(f"  {summary['link']}")
+    else:
+        say(
+            "Do not run it before it is approved. To ask in the Prefect UI:",
+            command_line("serve", "--store", store),
+            "Or answer here:",
+            command("answer", "approve", *signed),
+        )
+
+
+def show_status(rows: list[dict[str, Any]]) -> None:
+    if not rows:
+        say("The store holds no loop yet. `loopnudge ingest` adds one.")
+        return
+    columns = ("loop", "verdict", "campaign", "status", "tests", "waits_for", "link")
+    header = [name.replace("_", " ").capitalize() for name in columns]
+    body = [["" if row[name] is None else str(row[name]) for name in columns] for row in rows]
+    show_table([header, *body])
+
+
+def _window_row(loop: Loop, window: Window) -> list[str]:
+    verdict = f"not used: {window.reason}" if window.reason else "used"
+    if window.used and window.label:
+        verdict = "passes" if window.label.passed else "fails"
+    return [
+        f"{window.step_time.astimezone(ZoneInfo(loop.timezone)):%Y-%m-%d %H:%M:%S}",
+        f"{window.step:+.4g}",
+        "" if window.controller is None else str(window.controller),
+        verdict,
+    ]

@@ -1,0 +1,105 @@
+"""Questions to the operator, as suspended flow runs.
+
+The journal says which run asked what, and the server keeps the answer. So any run can collect an
+answer, and a run that dies between the operator's click and the journal loses nothing.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from prefect import get_client, get_run_logger, suspend_flow_run
+from prefect.blocks.core import Block
+from prefect.input import RunInput
+
+from flows import runs
+from flows.attendance import summon
+from loopnudge.campaign import Campaign
+from loopnudge.campaign_events import Asked, Declined
+from loopnudge.errors import LoopnudgeError
+from storage import journal
+from storage.store import Store
+from tasks import dialog, inbox
+from tasks.campaign import Job
+from tasks.summary import headline, parting, summarize
+
+
+def ask_operator(job: Job, campaign: Campaign) -> str | None:
+    """Suspend this run on the question if it can be; else give the link of the run that asks."""
+    if not (run := runs.suspendable()):
+        return runs.link(summon(job.store, campaign))
+    with get_client(sync_client=True) as client:
+        asker = runs.asker(client, campaign)
+        if asker and runs.shows_question(client, asker, campaign):
+            get_run_logger().info("Another run asks this already: %s", runs.link(asker.id))
+            return runs.link(asker.id)
+        # Only now is it certain that the other run takes no more answers.
+        if collect_answer(job):
+            raise journal.JournalMovedError(job.loop.name)
+        client.update_flow_run(run.id, name=campaign.id, tags={*run.tags, runs.tag(campaign)})
+
+    if campaign.tester == "operator":
+        inbox.prepare(job)
+    form = RunInput.subclass_from_base_model_type(dialog.form(job, campaign))
+    form = form.with_initial_data(description=dialog.description(job, campaign))
+    # Before the question is journalled: a crash then repeats a notice, but never drops one.
+    request, last = campaign.pending, campaign.events[-1]
+    if isinstance(last, Declined):
+        notify(job, campaign, last.reason)
+    elif request and not request.questions and campaign.waits_for == "approval":
+        notify(job, campaign)
+    # A key that was never used, so the call below never returns an earlier answer.
+    key, page = f"campaign-{campaign.opened.number}-event-{len(campaign.events)}", runs.link(run.id)
+    journal.append(job.store, campaign, Asked(key=key, flow_run=str(run.id), link=page))
+    get_run_logger().info("Waiting for the %s. Answer with Resume: %s", campaign.waits_for, page)
+    suspend_flow_run(wait_for_input=form, key=key)
+    raise RuntimeError("The server did not suspend the run.")
+
+
+def collect_answer(job: Job) -> bool:
+    """Journal the answer that the server holds for the waiting test. True if there was one."""
+    campaign = job.latest()
+    if not (campaign and (request := campaign.pending)):
+        return False
+    declined = {event.source for event in request.declined}
+    with get_client(sync_client=True) as client:
+        for question in (q for q in request.questions if q.key not in declined):
+            if (response := runs.dialog_part(client, question, "response")) is not None:
+                event = dialog.interpret(job, campaign, question.key, json.loads(response))
+                try:
+                    journal.append(job.store, campaign, event)
+                except journal.JournalMovedError:
+                    collect_answer(job)  # most likely another process has just collected it
+                return True
+    return False
+
+
+def own_campaign(job: Job) -> Campaign | None:
+    """The campaign that this run was started for or has asked about. It never opens another."""
+    if not (run := runs.suspendable()):
+        return None
+    every = journal.campaigns(job.store, job.loop.name)
+    return next((campaign for campaign in reversed(every) if runs.tag(campaign) in run.tags), None)
+
+
+def require_deployment(store: Store) -> None:
+    with get_client(sync_client=True) as client:
+        if not (runs.suspendable() or runs.tune_deployment(client, store)):
+            raise LoopnudgeError(
+                "An operator is asked through the tune deployment, and this Prefect server has "
+                "none for this store. Run `loopnudge serve` or `loopnudge deploy` first."
+            )
+
+
+def notify(job: Job, campaign: Campaign, text: str | None = None) -> None:
+    """Through the loop file's notification block. By default, say where the campaign stands."""
+    if not (job.loop.notify and (run := runs.suspendable())):
+        return
+    summary = summarize(job, campaign)
+    lines = [*summary["warnings"], text or summary["reason"], parting(summary), runs.link(run.id)]
+    try:
+        block: Any = Block.load(job.loop.notify)
+        block.notify("\n".join(filter(None, lines)), subject=headline(summary))
+    except Exception as error:  # a mail server that is down must not cost the question
+        get_run_logger().warning("Could not notify through %s: %r", job.loop.notify, error)

@@ -1,0 +1,81 @@
+"""What the server knows of the flow runs that ask an operator."""
+
+from __future__ import annotations
+
+from http import HTTPStatus
+from typing import Literal
+from uuid import UUID
+
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.objects import FlowRun
+from prefect.context import FlowRunContext
+from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
+from prefect.input.run_input import keyset_from_paused_state
+from prefect.settings import get_current_settings
+from prefect.states import Suspended
+
+from loopnudge.campaign import Campaign
+from loopnudge.campaign_events import Asked
+from storage.server_files import deployment_name
+from storage.store import Store
+
+
+def tag(campaign: Campaign) -> str:
+    return f"campaign:{campaign.id}"
+
+
+def link(run_id: UUID | None) -> str | None:
+    ui = (get_current_settings().ui_url or "").rstrip("/")
+    if not (ui and run_id):
+        return None
+    # Prefect Cloud's address names a workspace, and it has one UI only.
+    version = "" if "/workspace/" in ui or ui.endswith("/v2") else "/v2"
+    return f"{ui}{version}/runs/flow-run/{run_id}"
+
+
+def suspendable() -> FlowRun | None:
+    """This flow run, if Prefect can suspend it: a deployment's own, and no subflow."""
+    context = FlowRunContext.get()
+    run = context.flow_run if context else None
+    return run if run and run.deployment_id and not run.parent_task_run_id else None
+
+
+def tune_deployment(client: SyncPrefectClient, store: Store) -> UUID | None:
+    try:
+        return client.read_deployment_by_name(f"tune/{deployment_name(store)}").id
+    except ObjectNotFound:
+        return None
+
+
+def asker(client: SyncPrefectClient, campaign: Campaign) -> FlowRun | None:
+    """The run that put the campaign's standing question."""
+    try:
+        return client.read_flow_run(UUID(campaign.question.flow_run)) if campaign.question else None
+    except ObjectNotFound:
+        return None
+
+
+def holds_question(run: FlowRun, campaign: Campaign) -> bool:
+    question, state = campaign.question, run.state
+    if not (question and state and state.is_paused()):
+        return False
+    return (question.flow_run, question.key) == (str(run.id), state.state_details.pause_key)
+
+
+def shows_question(client: SyncPrefectClient, run: FlowRun, campaign: Campaign) -> bool:
+    """Whether the dialog is whole. Prefect saves it after it has suspended the run."""
+    question = campaign.question
+    held = holds_question(run, campaign)
+    return bool(question and held and dialog_part(client, question, "description"))
+
+
+def dialog_part(
+    client: SyncPrefectClient, question: Asked, part: Literal["description", "response"]
+) -> str | None:
+    key = keyset_from_paused_state(Suspended(pause_key=question.key))[part]
+    try:
+        return client.read_flow_run_input(UUID(question.flow_run), key)
+    except PrefectHTTPStatusError as error:
+        if error.response.status_code == HTTPStatus.NOT_FOUND:
+            return None
+        raise

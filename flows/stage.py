@@ -1,0 +1,17 @@
+"""Stage functions as Prefect tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from prefect import Task
+from prefect.cache_policies import NO_CACHE
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def stage(function: Callable[P, R], name: str) -> Task[P, R]:
+    # The store is the only memory: a result cached by Prefect could only be staler.
+    return Task(function, name=name, cache_policy=NO_CACHE, persist_result=False)

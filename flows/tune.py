@@ -1,0 +1,68 @@
+"""The tune flow. A resumed run starts from the top, and finds its place in the journal."""
+
+from typing import Any
+
+from prefect import flow, get_run_logger
+
+from flows import approvals
+from flows.artifacts import publish_loop, publish_outcome
+from flows.stage import stage
+from loopnudge.campaign import SUPERVISED, Campaign
+from loopnudge.campaign_events import Tester
+from loopnudge.decisions import Strategy
+from storage.journal import JournalMovedError
+from tasks import campaign as campaigns
+from tasks import testers
+from tasks.campaign import Job
+from tasks.summary import dry_run, parting, summarize
+
+begin = stage(campaigns.begin, "open campaign")
+propose = stage(campaigns.ask, "propose")
+step_test = stage(testers.step_test, "step test")
+advise = stage(dry_run, "dry run")
+publish_report = stage(publish_loop, "publish report")
+
+
+@flow(name="tune")
+def tune_flow(
+    loop_file: str,
+    store: str,
+    tester: Tester | None = "operator",
+    strategy: Strategy | None = None,
+    new: bool = False,
+) -> dict[str, Any]:
+    """Continue the loop's campaign, or start one. Without a tester, only give untested advice."""
+    job = Job.load(loop_file, store)
+    if tester is None:
+        return advise(job, strategy)
+    if tester in SUPERVISED:
+        approvals.require_deployment(job.store)
+    while True:
+        try:
+            return _continue(job, tester, strategy, new)
+        except JournalMovedError:
+            new = False  # another run got there first, and this one goes on from its work
+
+
+def _continue(job: Job, tester: Tester, strategy: Strategy | None, new: bool) -> dict[str, Any]:
+    approvals.collect_answer(job)
+    campaign = approvals.own_campaign(job)
+    if not (campaign and campaign.closed):
+        campaign = begin(job, campaign.tester if campaign else tester, strategy, new)
+    while (campaign := step_test(job, propose(job, campaign))).waits_for == "proposal":
+        get_run_logger().info("Step test %d is in.", campaign.tests)
+    if campaign.closed:
+        return _conclude(job, campaign)
+    link = approvals.ask_operator(job, campaign) if campaign.supervised else None
+    return summarize(job, campaign) | {"link": link}
+
+
+def _conclude(job: Job, campaign: Campaign) -> dict[str, Any]:
+    summary = summarize(job, campaign)
+    message = " ".join(filter(None, [*summary["warnings"], summary["reason"], parting(summary)]))
+    get_run_logger().info("%s: %s", campaign.status, message)
+    publish_outcome(job, campaign)
+    if approvals.own_campaign(job):
+        approvals.notify(job, campaign)
+    publish_report(job)
+    return summary

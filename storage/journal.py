@@ -1,0 +1,163 @@
+"""The campaign journal: one append-only file of JSON lines for each campaign.
+
+An event is acknowledged once its line is synced. A last line that is not JSON was torn by a crash
+before that, so readers skip it and the next append overwrites it.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+
+from loopnudge import campaign as rules
+from loopnudge.campaign import Campaign, CampaignError, replay
+from loopnudge.campaign_events import Event, Opened
+from loopnudge.errors import LoopnudgeError
+from loopnudge.results import KnownGains
+from storage.atomic import write_bytes
+from storage.journal_schema import campaign_row, trial_rows
+from storage.store import Store, loop_key
+
+
+class JournalMovedError(LoopnudgeError):
+    """Another process wrote first. Read the journal again, and decide again."""
+
+    def __init__(self, loop_name: str) -> None:
+        super().__init__(f"Another run moved the campaign of {loop_name} on. Repeat the command.")
+
+
+def campaigns(store: Store, loop_name: str) -> list[Campaign]:
+    """All of a loop's campaigns, oldest first."""
+    return [_read(path)[0] for path in _files(store, loop_name)]
+
+
+def latest(store: Store, loop_name: str) -> Campaign | None:
+    files = _files(store, loop_name)
+    return _read(files[-1])[0] if files else None
+
+
+def known_gains(store: Store, loop_name: str) -> KnownGains:
+    return rules.known_gains(campaigns(store, loop_name))
+
+
+def start(store: Store, opened: Opened, *events: Event) -> Campaign:
+    """Open the loop's next campaign."""
+    campaign = replay([opened, *events])
+    with store.lock(_lock_name(opened.loop)):
+        last = latest(store, opened.loop)
+        if opened.number != (last.opened.number if last else 0) + 1 or (last and not last.closed):
+            raise JournalMovedError(opened.loop)
+        write_bytes(_path(store, opened), _lines(campaign.events))
+        _publish(store, opened.loop)
+    return campaign
+
+
+def append(store: Store, campaign: Campaign, *events: Event) -> Campaign:
+    """Add events, provided that the journal still ends where `campaign` does.
+
+    The lock is held only for the write, so a run that hangs in a search blocks nobody.
+    """
+    after, loop_name = replay([*campaign.events, *events]), campaign.opened.loop
+    path = _path(store, campaign.opened)
+    with store.lock(_lock_name(loop_name)):
+        stored, end = _read(path)
+        if len(stored.events) != len(campaign.events):
+            raise JournalMovedError(loop_name)
+        _write_at(path, end, b"\n" + _lines(events))
+        _publish(store, loop_name)
+    return after
+
+
+def publish(store: Store, loop_name: str) -> None:
+    """Bring the views up to the journal, which a crash may have left ahead of them."""
+    with store.lock(_lock_name(loop_name)):
+        _publish(store, loop_name)
+
+
+def _publish(store: Store, loop_name: str) -> None:
+    from storage import results  # Arrow takes long to import, and readers do not need it
+
+    every = campaigns(store, loop_name)
+    results.publish(store, "trials", loop_name, [row for c in every for row in trial_rows(c)])
+    results.publish(store, "campaigns", loop_name, [campaign_row(c) for c in every])
+
+
+@cache
+def _codec() -> TypeAdapter[Event]:
+    return TypeAdapter(
+        Annotated[Event, Field(discriminator="kind")],
+        config=ConfigDict(ser_json_inf_nan="strings"),
+    )
+
+
+def _lines(events: Sequence[Event]) -> bytes:
+    return b"".join(_codec().dump_json(event) + b"\n" for event in events)
+
+
+def _lock_name(loop_name: str) -> str:
+    return f"journal-{loop_key(loop_name)}"
+
+
+def _path(store: Store, opened: Opened) -> Path:
+    return store.loop_dir(opened.loop) / "journal" / f"{opened.number:06}.jsonl"
+
+
+def _files(store: Store, loop_name: str) -> list[Path]:
+    return sorted((store.loop_dir(loop_name) / "journal").glob("[0-9]" * 6 + ".jsonl"))
+
+
+def _read(path: Path) -> tuple[Campaign, int]:
+    """The campaign, and the offset at which its last whole record ends."""
+    lines = path.read_bytes().rstrip().split(b"\n")
+    if len(lines) > 1 and not _is_json(lines[-1]):
+        lines.pop()
+    events = []
+    for number, line in enumerate(lines, start=1):
+        try:
+            events.append(_codec().validate_json(line))
+        except ValidationError:
+            raise _damaged(path, f"line {number} is not a record") from None
+    try:
+        return replay(events), len(b"\n".join(lines))
+    except CampaignError as error:
+        raise _damaged(path, f"its records contradict each other: {error}") from None
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True
+
+
+def _damaged(path: Path, how: str) -> LoopnudgeError:
+    return LoopnudgeError(
+        f"The journal {path} is damaged ({how}). Restore it from a backup, or move it out of the "
+        "store to give up that campaign."
+    )
+
+
+def _write_at(path: Path, offset: int, data: bytes) -> None:
+    try:
+        with path.open("r+b", buffering=0) as file:
+            try:
+                file.truncate(offset)
+                file.seek(offset)
+                while data:
+                    data = data[file.write(data) :]
+                os.fsync(file.fileno())
+            except OSError:
+                file.truncate(offset)
+                raise
+    except OSError as error:
+        raise LoopnudgeError(
+            f"Cannot write to the journal {path}: {error.strerror}. Nothing was recorded and "
+            "nothing was lost. Free some space or allow writing, then repeat the command."
+        ) from None

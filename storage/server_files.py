@@ -1,0 +1,71 @@
+"""The store's folder for Prefect: its state, and what commands need to find the server."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from loopnudge.errors import LoopnudgeError
+from storage.atomic import make_folder, remove, write_bytes, writing
+from storage.store import Store
+
+_LOCK_PATIENCE = 2.0  # s; a command that looks for the server holds the lock for an instant
+
+
+def prefect_home(store_root: Path) -> Path:
+    return store_root.resolve() / "prefect"
+
+
+def deployment_name(store: Store) -> str:
+    """The name under which this store's flows were last deployed."""
+    try:
+        return (prefect_home(store.root) / "deployment").read_text(encoding="utf-8")
+    except FileNotFoundError:
+        return "loopnudge"
+
+
+def set_deployment_name(store: Store, name: str) -> None:
+    write_bytes(prefect_home(store.root) / "deployment", name.encode())
+
+
+@contextmanager
+def serving(store: Store) -> Iterator[None]:
+    """Be the one process that serves the store. The claim ends with the process."""
+    home = prefect_home(store.root)
+    lock = FileLock(home / "serve.lock")
+    with writing(home):
+        make_folder(home)
+        try:
+            lock.acquire(timeout=_LOCK_PATIENCE)
+        except Timeout:
+            raise LoopnudgeError(
+                f"Another `loopnudge serve` is serving {store.root}. Use that one, or stop it."
+            ) from None
+    try:
+        remove(home / "server.json")
+        yield
+    finally:
+        remove(home / "server.json")
+        lock.release()
+
+
+def announce(store: Store, api_url: str, own: bool) -> None:
+    document = json.dumps({"api_url": api_url, "own": own})
+    write_bytes(prefect_home(store.root) / "server.json", document.encode())
+
+
+def served_url(store_root: Path) -> tuple[str, bool] | None:
+    """The API that this store is being served on, and whether the server is the store's own."""
+    home = prefect_home(store_root)
+    try:
+        found = json.loads((home / "server.json").read_bytes())
+        with FileLock(home / "serve.lock", timeout=0):
+            return None  # the note of a killed process, or of the store that this is a copy of
+    except Timeout:
+        return found["api_url"], found["own"]
+    except (OSError, ValueError):
+        return None
