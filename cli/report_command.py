@@ -1,0 +1,49 @@
+"""The report command."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cli.options import StoreFolder
+from cli.output import progress, say
+from loopnudge.errors import LoopnudgeError
+
+FLEET_FILE = "loops.html"
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)
+
+
+def report(
+    store: StoreFolder,
+    loop_file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[LOOP.toml]", help="Without one, all loops are ranked by need."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(help=f"The file to write. Default: NAME-report.html, or {FLEET_FILE}."),
+    ] = None,
+) -> None:
+    """Write a self-contained HTML page for one loop, or one that ranks all loops."""
+    from loopnudge.loopfile import load_loop
+    from storage.atomic import write_bytes
+    from storage.store import Store, loop_key
+    from tasks.report import fleet_page, loop_page
+
+    # The suffix keeps a slip of the hand from overwriting a loop file or an extract.
+    if output and (output.suffix.lower() not in (".html", ".htm") or output.is_dir()):
+        raise LoopnudgeError(f"{output} cannot take the report. Name a file that ends in .html.")
+    if loop_file:
+        loop = load_loop(loop_file)
+        with progress():
+            page, name = loop_page(loop, Store.open(store)), f"{loop_key(loop.name)}-report.html"
+    else:
+        page, name = fleet_page(Store.open(store)), FLEET_FILE
+    path = (output or Path(name)).resolve()
+    write_bytes(path, page.encode())
+    say(f"Wrote {path}")

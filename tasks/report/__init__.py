@@ -1,0 +1,22 @@
+"""Reports: a loop's page and the ranking of all loops, as HTML or as markdown for artifacts."""
+
+from loopnudge.settings import Loop
+from storage.store import Store
+from tasks.report.fleet import fleet_report
+from tasks.report.loop import loop_report
+
+
+def loop_page(loop: Loop, store: Store) -> str:
+    return loop_report(loop, store).html()
+
+
+def loop_markdown(loop: Loop, store: Store, pictures: bool = True) -> str:
+    return loop_report(loop, store).markdown(pictures)
+
+
+def fleet_page(store: Store) -> str:
+    return fleet_report(store).html()
+
+
+def fleet_markdown(store: Store) -> str:
+    return fleet_report(store).markdown()
