@@ -1,0 +1,58 @@
+"""Results that are dear to work out and safe to lose, kept in a loop's folder."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from pydantic import TypeAdapter
+
+import loopnudge
+from loopnudge.errors import LoopnudgeError
+from storage.atomic import write_bytes
+from storage.store import Store
+
+T = TypeVar("T")
+
+
+@cache
+def _library() -> str:
+    """A hash of the library's source, so that a corrected method never meets old results."""
+    sources = sorted(Path(loopnudge.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def digest(*inputs: object) -> str:
+    return hashlib.sha256(repr((_library(), inputs)).encode()).hexdigest()[:24]
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+class Cache(Generic[T]):
+    def __init__(self, store: Store, loop_name: str, name: str, kind: type[T]) -> None:
+        self.folder = store.loop_dir(loop_name) / "cache" / name
+        self.adapter: TypeAdapter[T] = _adapter(kind)  # type: ignore[arg-type]
+
+    def get(self, key: str) -> T | None:
+        try:
+            return self.adapter.validate_json((self.folder / f"{key}.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def put(self, key: str, value: T) -> None:
+        with suppress(LoopnudgeError):  # a full disk is reported by the writes that matter
+            write_bytes(self.folder / f"{key}.json", self.adapter.dump_json(value))
+
+    def keep_only(self, keys: Iterable[str]) -> None:
+        wanted = set(keys)
+        for path in self.folder.glob("*.json"):
+            if path.stem not in wanted:
+                with suppress(OSError):
+                    path.unlink()

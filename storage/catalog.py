@@ -1,0 +1,187 @@
+"""The views over the store's files: in historian.duckdb for people, and in memory for queries."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from loopnudge.errors import LoopnudgeError
+from storage import commits
+from storage.atomic import make_folder, rename, sync_file, write_bytes, writing
+from storage.schema import VIEWS, View
+from storage.store import Store
+
+CATALOG = "historian.duckdb"
+STAMP = "historian.stamp"  # says which folder, and which views, the catalog was built for
+SEED = "empty.parquet"  # a glob that matches nothing is an error
+_ATTEMPTS = 3
+
+_LOOPS = """
+    SELECT loops.*,
+        CASE WHEN latest.closed_at IS NULL THEN latest.campaign END AS open_campaign,
+        latest.waits_for, latest.status AS campaign_status
+    FROM {loops} AS loops
+    LEFT JOIN (
+        SELECT loop, campaign, closed_at, waits_for, status FROM {campaigns}
+        QUALIFY number = max(number) OVER (PARTITION BY loop)
+    ) AS latest USING (loop)
+"""
+
+
+def query(store: Store, sql: str) -> list[dict[str, Any]]:
+    """The rows of one SELECT, as Python values."""
+    names, rows = select(store, sql)
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+def select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The column names, made distinct, and the rows of one SELECT."""
+    import duckdb
+
+    # A compaction may swap files under a reader. It is rare, so read first and check after.
+    for _ in range(_ATTEMPTS):
+        before = commits.generation(store)
+        try:
+            answer = _select(store, sql)
+        except duckdb.Error as error:
+            if commits.generation(store) == before:
+                raise _failed(error) from None
+        else:
+            if commits.generation(store) == before:
+                return answer
+    with commits.exclusive(store):
+        try:
+            return _select(store, sql)
+        except duckdb.Error as error:
+            raise _failed(error) from None
+
+
+def is_current(store: Store) -> bool:
+    try:
+        return (store.root / STAMP).read_bytes() == _stamp(store) and (
+            store.root / CATALOG
+        ).exists()
+    except OSError:
+        return False
+
+
+def rebuild(store: Store) -> None:
+    """Point the catalog's views at the store's present folder. Users' own tables stay."""
+    import duckdb
+
+    path = store.root / CATALOG
+    with store.lock("catalog"), writing(path):
+        try:
+            _seed(store)
+            if path.exists():
+                _define_views(store, path)
+            else:
+                with commits.change(store) as scratch:
+                    fresh = scratch.scratch_file()
+                    _define_views(store, fresh)
+                    sync_file(fresh)
+                    # A log left behind by a deleted catalog would be replayed into the new one.
+                    path.with_name(f"{CATALOG}.wal").unlink(missing_ok=True)
+                    rename(fresh, path)
+        except duckdb.Error as error:
+            raise LoopnudgeError(
+                f"Cannot update {path}: {str(error).splitlines()[0]}\nClose any program that has "
+                "it open, or delete it if it is damaged, then run `loopnudge repair`."
+            ) from None
+        write_bytes(store.root / STAMP, _stamp(store))
+
+
+def _select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
+    import duckdb
+
+    from storage.sql import connect, run
+
+    with connect() as connection:
+        statements = connection.extract_statements(sql)
+        if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
+            raise LoopnudgeError(
+                "A query is one SELECT statement, and changes nothing. To write files or tables "
+                f"of your own, open {store.root / CATALOG} in DuckDB."
+            )
+        # Defining a view lists its files, which takes long in a large store.
+        words = set(re.findall(r"\w+", sql.lower()))
+        lists_views = any(re.match(r"show|information_schema|duckdb_|pg_", w) for w in words)
+        run(connection, *_definitions(store, VIEWS if lists_views else words & set(VIEWS)))
+        result = connection.execute(sql)
+        return _distinct([column[0] for column in result.description]), result.fetchall()
+
+
+def _failed(error: Exception) -> LoopnudgeError:
+    if ".parquet" in str(error):
+        return LoopnudgeError(f"{error}\nRun `loopnudge verify` to check the store.")
+    return LoopnudgeError(f"{error}\nThe views are {', '.join(VIEWS)}; DESCRIBE lists columns.")
+
+
+def _distinct(names: list[str]) -> list[str]:
+    distinct: list[str] = []
+    for name in names:
+        candidate, number = name, 0
+        while candidate in distinct:
+            number += 1
+            candidate = f"{name}_{number}"
+        distinct.append(candidate)
+    return distinct
+
+
+def _definitions(store: Store, names: Iterable[str]) -> list[str]:
+    from storage.sql import escaped, read_parquet
+
+    files = {
+        name: read_parquet([f"{escaped(store.root / view.folder)}/**/*.parquet"])
+        for name, view in VIEWS.items()
+    }
+    return [
+        f'CREATE OR REPLACE VIEW "{name}" AS '
+        + (_LOOPS.format(**files) if name == "loops" else f"SELECT * FROM {files[name]}")
+        for name in names
+    ]
+
+
+def _define_views(store: Store, path: Path) -> None:
+    import duckdb
+
+    from storage.sql import OFFLINE, literal, run
+
+    comments = []
+    for name, view in VIEWS.items():
+        comments.append(f'COMMENT ON VIEW "{name}" IS {literal(view.description)}')
+        for column, _, unit, description in (*view.columns, *view.joined):
+            text = f"{description} [{unit}]" if unit else description
+            comments.append(f'COMMENT ON COLUMN "{name}"."{column}" IS {literal(text)}')
+    # The oldest storage version, so that any DuckDB client since 1.0 opens it.
+    config = {**OFFLINE, "storage_compatibility_version": "v1.0.0"}
+    with closing(duckdb.connect(path, config={**config})) as connection:
+        run(connection, "BEGIN", *_definitions(store, VIEWS), *comments, "COMMIT", "CHECKPOINT")
+
+
+def _seed(store: Store) -> None:
+    from storage.sql import connect, literal, run
+
+    missing = [view for view in VIEWS.values() if not (store.root / view.folder / SEED).exists()]
+    if not missing:
+        return
+    with commits.change(store) as scratch, connect(scratch.folder) as connection:
+        for view in missing:
+            file = scratch.scratch_file()
+            run(connection, f"COPY ({_no_rows(view)}) TO {literal(str(file))} (FORMAT parquet)")
+            sync_file(file)
+            make_folder(store.root / view.folder)
+            rename(file, store.root / view.folder / SEED)
+
+
+def _no_rows(view: View) -> str:
+    columns = ", ".join(f'NULL::{kind} AS "{name}"' for name, kind, *_ in view.columns)
+    return f"SELECT {columns} LIMIT 0"
+
+
+def _stamp(store: Store) -> bytes:
+    return hashlib.sha256(repr((str(store.root), VIEWS, _LOOPS)).encode()).hexdigest().encode()

@@ -1,0 +1,73 @@
+"""Which files hold a tag's samples, so that no read or ingest looks at the whole store.
+
+Samples lie on the shelf of the loop that first ingested their extract. index/tags.json lists the
+shelves of each tag, index/<shelf>.parquet the pieces on a shelf, and extracts/<shelf>.parquet
+its extracts.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from storage.sample_files import PIECES
+from storage.store import Store
+from storage.tables import read_table, reading
+
+TAGS = "index/tags.json"
+
+
+def pieces_name(shelf: str) -> str:
+    return f"index/{shelf}.parquet"
+
+
+def extracts_name(shelf: str) -> str:
+    return f"extracts/{shelf}.parquet"
+
+
+def shelf_of(file: str) -> str:
+    return file.split("/")[1]
+
+
+def shelves_by_tag(store: Store) -> dict[str, list[str]]:
+    """Shared between callers: do not change it."""
+    path = store.root / TAGS
+    with reading(path):
+        return _parse(path.read_bytes()) if path.exists() else {}
+
+
+def shelves_of(store: Store, tags: Iterable[str]) -> list[str]:
+    known = shelves_by_tag(store)
+    return sorted({shelf for tag in tags for shelf in known.get(tag, ())})
+
+
+def all_shelves(store: Store) -> list[str]:
+    return sorted(path.stem for path in store.root.glob("index/*.parquet"))
+
+
+def shelf_pieces(store: Store, shelf: str) -> pa.Table:
+    return read_table(store.root / pieces_name(shelf))
+
+
+def shelf_extracts(store: Store, shelf: str) -> pa.Table:
+    return read_table(store.root / extracts_name(shelf))
+
+
+def tag_pieces(store: Store, tags: Collection[str]) -> pa.Table:
+    tables = [shelf_pieces(store, shelf) for shelf in shelves_of(store, tags)]
+    return having(pa.concat_tables([PIECES.empty_table(), *tables]), "tag", tags)
+
+
+def having(table: pa.Table, column: str, values: Collection[str], keep: bool = True) -> pa.Table:
+    """The rows whose column has one of these values, or with keep=False the others."""
+    found = pc.is_in(table[column], pa.array(list(values), pa.string()))
+    return table.filter(found if keep else pc.invert(found))
+
+
+@lru_cache(maxsize=2)
+def _parse(text: bytes) -> dict[str, list[str]]:
+    return json.loads(text)

@@ -1,0 +1,269 @@
+"""Take an extract into the store, once, whatever its name and however often it comes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pyarrow.compute as pc
+
+from loopnudge.errors import LoopnudgeError
+from loopnudge.spelling import listing, with_nearest
+from storage import commits, index
+from storage.extracts import Reading, Request, read_samples
+from storage.extracts.reading import FIRST_ANCHOR, opened
+from storage.merge import Dispute, Merged, Staged, merge
+from storage.sample_files import constant, microseconds, write_samples
+from storage.samples import coverage, to_datetime
+from storage.shelves import Row, Shelves, new_file_name
+from storage.store import Store, loop_key
+
+
+@dataclass(frozen=True)
+class Intake:
+    row: Row  # of the `extracts` view
+    repeated: bool = False  # the store already held this reading of the file
+    lacking: tuple[str, ...] = ()  # files to ingest again, now that an earlier reading has gone
+
+
+def take(store: Store, loop_name: str, path: Path, request: Request) -> Intake:
+    version, digest = _version(path), _digest(path)
+    # One loop's extracts go in turn, since each may be anchored after the one before.
+    with store.lock(f"ingest-{loop_name}"), commits.change(store) as change:
+        shelf, known = _find(store, loop_name, digest, path, request)
+        request = _anchored(store, request, known)
+        if known and _reads_the_same(known, loop_name, path, request):
+            if loop_name in known["loops"]:
+                return Intake(known, repeated=True)
+            with commits.exclusive(store):
+                if again := _claim(Shelves(change), shelf, known["extract"], loop_name, request):
+                    return again
+        reading = Reading(path, request.also_wanting(known["loop_tags"] if known else ()))
+        seed = [digest, shelf, _settings(path, request), request.start, known and known["extract"]]
+        extract = hashlib.sha256(repr(seed).encode()).hexdigest()[:16]
+        staged = _stage(change, shelf, extract, reading)
+        if _version(path) != version:
+            raise LoopnudgeError(f"{path} changed while it was read. Repeat once it is written.")
+        reading.require(request.wanted)
+        row = _row(staged, reading, digest, size=version[0])
+        with commits.exclusive(store):
+            return _commit(Shelves(change), loop_name, staged, reading, row)
+
+
+def remove(store: Store, name: str) -> tuple[Row, list[Row]]:
+    """Remove the extract with this id or file name. Returns it, and those that now lack samples."""
+    with commits.change(store) as change, commits.exclusive(store):
+        every = [
+            (shelf, row)
+            for shelf in index.all_shelves(store)
+            for row in index.shelf_extracts(store, shelf).to_pylist()
+        ]
+        found = [(shelf, row) for shelf, row in every if name in (row["extract"], row["file"])]
+        if not found:
+            names = [row[key] for _, row in every for key in ("extract", "file")]
+            raise LoopnudgeError(
+                f"The store holds no extract {with_nearest(name, names)}. "
+                "The `extracts` view lists their ids and file names."
+            )
+        if len(found) > 1:
+            ids = listing(row["extract"] for _, row in found)
+            raise LoopnudgeError(f"Several extracts are named {name}. Give one's id: {ids}.")
+        [(shelf, row)] = found
+        shelves = Shelves(change)
+        lacking = shelves.remove_extract(shelf, row["extract"])
+        shelves.commit()
+        return row, lacking
+
+
+def anchored(store: Store, loop_name: str, path: Path, request: Request) -> Request:
+    """The request with the start that `take` would give this file's elapsed times."""
+    return _anchored(store, request, _find(store, loop_name, _digest(path), path, request)[1])
+
+
+def _anchored(store: Store, request: Request, known: Row | None) -> Request:
+    if request.start:
+        return request
+    if known and known["anchor"]:
+        return replace(request, default_start=known["anchor"].astimezone(UTC))
+    last = max((span.last for span in coverage(store, request.wanted)), default=None)
+    if last is None:
+        return replace(request, default_start=FIRST_ANCHOR)
+    midnight = last.replace(hour=0, minute=0, second=0, microsecond=0)
+    return replace(request, default_start=midnight + timedelta(days=2))
+
+
+def _version(path: Path) -> tuple[int, int]:
+    with opened(path):
+        status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _digest(path: Path) -> str:
+    with opened(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _settings(path: Path, request: Request) -> str:
+    given = request.settings.model_dump(exclude_defaults=True, exclude={"file_tags"})
+    named = {"file_tag": request.file_tag(path)} if request.settings.file_tags else {}
+    return json.dumps(given | named | {"timezone": request.timezone}, sort_keys=True)
+
+
+def _find(
+    store: Store, loop_name: str, digest: str, path: Path, request: Request
+) -> tuple[str, Row | None]:
+    """The shelf for this content, and its row if it was ingested as the same tags before."""
+    commits.finish_pending(store)
+    own, now = loop_key(loop_name), json.loads(_settings(path, request))
+    for shelf in dict.fromkeys([own, *index.shelves_of(store, request.wanted)]):
+        if not (store.root / index.extracts_name(shelf)).exists():
+            continue
+        same = index.having(index.shelf_extracts(store, shelf), "sha256", [digest])
+        for row in same.to_pylist():
+            then = json.loads(row["read_settings"])
+            # Two files of one tag each may be equal to the byte, as two idle setpoints are.
+            renamed = row["tags"] == [then.get("prefix", "") + _stem(row, then)] and (
+                _stem(row, then) != request.file_tag(path)
+            )
+            if not renamed and all(then.get(key) == now.get(key) for key in ("prefix", "sheet")):
+                return shelf, row
+    return own, None
+
+
+def _stem(row: Row, settings: Row) -> str:
+    return settings.get("file_tag") or Request().file_tag(Path(row["file"]))
+
+
+def _reads_the_same(known: Row, loop_name: str, path: Path, request: Request) -> bool:
+    # A loop's tags guide the reading, so one that the extract seems to lack is looked for once.
+    return (
+        known["complete"]
+        and known["read_settings"] == _settings(path, request)
+        and known["anchor"] in (None, request.start or request.default_start)
+        and set(request.wanted) <= {*known["tags"], *known["loop_tags"]}
+        and (loop_name in known["loops"] or not set(request.wanted).isdisjoint(known["tags"]))
+    )
+
+
+def _claim(
+    shelves: Shelves, shelf: str, extract: str, loop_name: str, request: Request, **updates: str
+) -> Intake | None:
+    """Note that a stored extract serves this loop too."""
+    for row in shelves.extracts(shelf):
+        if row["extract"] == extract:
+            row |= updates | _users(row, [loop_name], request.wanted)
+            shelves.commit()
+            return Intake(row, repeated=True)
+    return None
+
+
+def _users(row: Row, loops: Iterable[str], tags: Iterable[str]) -> Row:
+    return {
+        "loops": sorted({*row["loops"], *loops}),
+        "loop_tags": sorted({*row["loop_tags"], *tags}),
+    }
+
+
+def _stage(change: commits.Change, shelf: str, extract: str, reading: Reading) -> Staged:
+    tables = (t.append_column("extract", constant(extract, len(t))) for t in read_samples(reading))
+    path = change.scratch_file()
+    pieces = write_samples(tables, path, new_file_name(shelf))
+    return Staged(extract, path, pieces, reading.newest_first)
+
+
+def _row(staged: Staged, reading: Reading, digest: str, size: int) -> Row:
+    return {
+        "extract": staged.extract,
+        "file": reading.name,
+        "sha256": digest,
+        "bytes": size,
+        "ingested_at": datetime.now(UTC),
+        "loops": [],
+        "loop_tags": [],
+        "tags": sorted(staged.pieces["tag"].unique().to_pylist()),
+        "first_time": to_datetime(microseconds(staged.pieces["first"]).min()),
+        "last_time": to_datetime(microseconds(staged.pieces["last"]).max()),
+        "samples": pc.sum(staged.pieces["samples"]).as_py(),
+        "bad": reading.bad,
+        "complete": True,
+        "replaces": [],
+        "timezone": reading.timezone,
+        "anchor": reading.anchor,
+        "read_settings": _settings(reading.path, reading.request),
+        "reading": f"{reading.checksum:08x}",
+        "notes": reading.notes(),
+    }
+
+
+def _commit(shelves: Shelves, loop_name: str, staged: Staged, reading: Reading, row: Row) -> Intake:
+    request, lacking = reading.request, []
+    # Looked for again: another loop may have brought the same file while this one read it.
+    shelf, known = _find(shelves.store, loop_name, row["sha256"], reading.path, request)
+    if known and known["complete"] and all(known[key] == row[key] for key in ("reading", "tags")):
+        settings = row["read_settings"]
+        again = _claim(shelves, shelf, known["extract"], loop_name, request, read_settings=settings)
+        if again:
+            return again
+    if known:
+        lacking = shelves.remove_extract(shelf, known["extract"])
+        row |= _users(row, known["loops"], known["loop_tags"])
+        row["replaces"] = [*known["replaces"], known["extract"]]
+        row["notes"].append(f"It replaces the earlier reading of this file, {known['extract']}.")
+    merged = merge(shelves, staged)
+    for dispute in merged.disputes:
+        if dispute.kept == dispute.lost and reading.timezone:
+            _require_no_clock_change(reading, dispute)
+    row |= _users(row, [loop_name], request.wanted) | _outcome(shelves, row, merged)
+    shelves.extracts(index.shelf_of(staged.pieces["file"][0].as_py())).append(row)
+    shelves.commit()
+    return Intake(row, lacking=tuple(other["file"] for other in lacking))
+
+
+def _require_no_clock_change(reading: Reading, dispute: Dispute) -> None:
+    hour = timedelta(minutes=45) <= dispute.last - dispute.first < timedelta(hours=1)
+    if (
+        hour
+        and dispute.samples >= 4 * len(dispute.tags)
+        and not reading.request.settings.repeated_hour
+    ):
+        raise reading.refusal(
+            f"holds the hour from {dispute.first:%Y-%m-%d %H:%M} UTC twice, with different values, "
+            f"as if its clock was put back. That did not happen then in {reading.timezone}. Set "
+            "the loop file's timezone to the historian's, as in timezone = \"Europe/Berlin\"."
+        )
+
+
+def _outcome(shelves: Shelves, row: Row, merged: Merged) -> Row:
+    own, notes = row["extract"], row["notes"]
+    near = index.shelves_of(shelves.store, row["tags"]) if merged.disputes else []
+    others = {other["extract"]: other for shelf in near for other in shelves.extracts(shelf)}
+    for dispute in merged.disputes:
+        where = (
+            f"{dispute.samples:,} samples of {listing(dispute.tags, 4)}, "
+            f"{dispute.first:%Y-%m-%d %H:%M:%S} to {dispute.last:%Y-%m-%d %H:%M:%S} UTC"
+        )
+        if dispute.kept == dispute.lost:
+            notes.append(
+                f"It repeats a time with another value in {where}. The good sample logged last "
+                "stands; the others are in the `conflicts` view."
+            )
+        elif dispute.kept == own:
+            displaced = others[dispute.lost]
+            displaced["overlaps"] = sorted({*displaced["overlaps"], own})
+            notes.append(f"Its good values replace bad ones of {displaced['file']} in {where}.")
+        else:
+            notes.append(
+                f"It disagrees with {others[dispute.kept]['file']} in {where}. The stored samples "
+                "stand, and its own are in the `conflicts` view. To prefer its own, run "
+                f"`loopnudge remove {dispute.kept}` and ingest both again, this one first."
+            )
+    return {
+        "added": merged.added,
+        "duplicates": merged.duplicates,
+        "conflicts": sum(dispute.samples for dispute in merged.disputes),
+        "overlaps": merged.overlaps,
+    }

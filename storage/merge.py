@@ -1,0 +1,212 @@
+"""Add an extract's samples to the store, so that a tag has one sample at a time.
+
+A good sample beats a bad one. Otherwise the stored sample stands, and within one file the one
+logged last. The loser goes to `conflicts`, unless the two agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from storage import index
+from storage.sample_files import microseconds, row_groups, write_samples
+from storage.samples import to_datetime
+from storage.shelves import Shelves, conflicts_name
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
+
+MEMORY = "600MB"  # beyond it DuckDB spills to disk
+_AGREE = 1e-6  # relative: two exports may print the same single-precision number differently
+
+_JUDGE = """
+    CREATE TEMP TABLE judged AS
+    WITH own AS (
+        SELECT tag, time, struct_pack(value, state, good, bad_value, extract) AS mine,
+            row_number() OVER same > 1 AS repeated, first_value(mine) OVER same AS best
+        FROM read_parquet({own}, hive_partitioning = false, file_row_number = true)
+        WINDOW same AS (PARTITION BY tag, time ORDER BY good DESC, file_row_number {order})
+    ), met AS (
+        SELECT own.*, old.file, old.theirs,
+            old.file IS NULL OR (best.good AND NOT old.theirs.good) AS beats_stored,
+            beats_stored AND NOT repeated AS added,
+            if(beats_stored, best, old.theirs) AS kept,
+            if(added, old.theirs, mine) AS lost
+        FROM own LEFT JOIN ({stored}) AS old USING (tag, time)
+    )
+    SELECT tag, time, added, kept, lost, if(added, file, NULL) AS displaces,
+        lost IS NOT NULL AND kept.good AND NOT coalesce(
+            lost.good AND (
+                abs(kept.value - lost.value) <= {agree} * abs(kept.value)
+                OR upper(kept.state) = upper(lost.state)
+            ), false
+        ) AS conflict
+    FROM met
+"""
+_STORED = """
+    SELECT tag, time, struct_pack(value, state, good, bad_value, extract) AS theirs,
+        {name} AS file
+    FROM read_parquet({path}, hive_partitioning = false)
+    WHERE time BETWEEN make_timestamptz({first}) AND make_timestamptz({last})
+        AND tag IN (SELECT tag FROM tags)
+"""
+_CONFLICTS = """
+    SELECT tag, time, lost.extract, coalesce(lost.value, lost.bad_value) AS value, lost.state,
+        lost.good, kept.extract AS kept_extract, kept.value AS kept_value, kept.state AS kept_state
+    FROM judged WHERE conflict ORDER BY tag, time
+"""
+
+
+@dataclass(frozen=True)
+class Staged:
+    """An extract's samples, written out but not yet in the store."""
+
+    extract: str
+    path: Path
+    pieces: pa.Table
+    newest_first: bool
+
+
+@dataclass(frozen=True)
+class Dispute:
+    """The samples on which this extract and one other, or itself, disagree."""
+
+    kept: str
+    lost: str
+    samples: int
+    first: datetime
+    last: datetime
+    tags: list[str]
+
+
+@dataclass
+class Merged:
+    added: int
+    duplicates: int = 0
+    overlaps: list[str] = field(default_factory=list)  # the extracts that stand in for it
+    disputes: list[Dispute] = field(default_factory=list)
+
+
+def merge(shelves: Shelves, staged: Staged) -> Merged:
+    """Only row groups whose spans meet others are compared; most extracts have none."""
+    stored = shelves.tag_pieces(staged.pieces["tag"].unique().to_pylist())
+    own_meets, stored_meets = _meeting(staged.pieces, stored)
+    doubtful = own_meets | ~staged.pieces["ordered"].to_numpy()
+    if not doubtful.any():
+        shelves.add_file(staged.path, staged.pieces)
+        return Merged(added=pc.sum(staged.pieces["samples"]).as_py())
+
+    from storage.sql import connect
+
+    groups = set(staged.pieces["row_group"].to_numpy()[doubtful].tolist())
+    with connect(shelves.change.folder, MEMORY) as connection:
+        _judge(connection, shelves, staged, groups, stored.filter(stored_meets))
+        winners = connection.sql(
+            "SELECT tag, time, kept.* FROM judged WHERE added ORDER BY tag, time"
+        ).to_arrow_reader(1 << 17)
+        added = shelves.write_file(
+            index.shelf_of(staged.pieces["file"][0].as_py()),
+            chain(_groups(staged, groups, False), (pa.table(batch) for batch in winners)),
+        )
+        _displace(connection, shelves)
+        return _account(connection, shelves, staged.extract, added)
+
+
+def _meeting(own: pa.Table, stored: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+    """Which pieces lie in a chain of overlapping spans of one tag that includes one of `own`."""
+    both = pa.concat_tables([own, stored]).combine_chunks()
+    tag = both["tag"].chunk(0).dictionary_encode().indices.to_numpy().astype(np.int64)
+    # Ranks in place of times, with each tag in a range of its own, make it one sweep.
+    ends = np.r_[microseconds(both["first"]), microseconds(both["last"])]
+    first, last = np.unique(ends, return_inverse=True)[1].reshape(2, -1) + tag * len(ends)
+    order = np.argsort(first)
+    chains = np.empty(len(both), int)
+    chains[order] = np.r_[0, np.cumsum(first[order][1:] > np.maximum.accumulate(last[order])[:-1])]
+    meets = (np.bincount(chains)[chains] > 1) & np.isin(chains, chains[: len(own)])
+    return meets[: len(own)], meets[len(own) :]
+
+
+def _groups(staged: Staged, numbers: set[int], among: bool) -> Iterator[pa.Table]:
+    return (g for n, g in enumerate(row_groups(staged.path)) if (n in numbers) == among)
+
+
+def _judge(
+    connection: DuckDBPyConnection,
+    shelves: Shelves,
+    staged: Staged,
+    groups: set[int],
+    stored: pa.Table,
+) -> None:
+    from storage.sql import escaped, literal, run
+
+    own = shelves.change.scratch_file()
+    write_samples(_groups(staged, groups, True), own, "")
+    connection.register("tags", pa.table({"tag": stored["tag"].unique()}))
+    sources = [_STORED.format(name="''", path=literal(escaped(own)), first=1, last=0)]  # no rows
+    for name in stored["file"].unique().to_pylist():
+        pieces = index.having(stored, "file", [name])
+        sources.append(
+            _STORED.format(
+                name=literal(name),
+                path=literal(escaped(shelves.change.path(name))),
+                first=microseconds(pieces["first"]).min(),
+                last=microseconds(pieces["last"]).max(),
+            )
+        )
+    # One at a time: a year of daily files in one union is deeper than DuckDB's parser goes.
+    run(connection, f"CREATE TEMP TABLE stored AS {sources[0]}")
+    run(connection, *(f"INSERT INTO stored {source}" for source in sources[1:]))
+    order = "ASC" if staged.newest_first else "DESC"
+    path = literal(escaped(own))
+    run(connection, _JUDGE.format(own=path, order=order, stored="FROM stored", agree=_AGREE))
+
+
+def _displace(connection: DuckDBPyConnection, shelves: Shelves) -> None:
+    """Take out the stored bad samples for which the extract has good ones."""
+    displaced: dict[str, dict[str, list[int]]] = {}
+    for name, tag, times in connection.execute(
+        "SELECT displaces, tag, list(epoch_us(time)) FROM judged "
+        "WHERE displaces IS NOT NULL GROUP BY ALL"
+    ).fetchall():
+        displaced.setdefault(name, {})[tag] = times
+    for name, times_by_tag in displaced.items():
+        shelves.rewrite_file(name, partial(_other_than, times_by_tag))
+
+
+def _other_than(times_by_tag: dict[str, list[int]], group: pa.Table) -> pa.Table:
+    time, drop = microseconds(group["time"]), np.zeros(len(group), bool)
+    for tag in set(group["tag"].unique().to_pylist()) & set(times_by_tag):
+        drop |= pc.equal(group["tag"], tag).to_numpy() & np.isin(time, times_by_tag[tag])
+    return group.filter(~drop)
+
+
+def _account(connection: DuckDBPyConnection, shelves: Shelves, extract: str, added: int) -> Merged:
+    from storage.sql import literal, run
+
+    [(duplicates, keepers)] = connection.execute(
+        "SELECT count(*) FILTER (NOT conflict), list(DISTINCT kept.extract) "
+        "FROM judged WHERE NOT added"
+    ).fetchall()
+    disputes = [
+        Dispute(kept, lost, samples, to_datetime(first), to_datetime(last), sorted(tags))
+        for kept, lost, samples, first, last, tags in connection.execute(
+            "SELECT kept.extract, lost.extract, count(*), epoch_us(min(time)), "
+            "epoch_us(max(time)), list(DISTINCT tag) FROM judged WHERE conflict "
+            "GROUP BY ALL ORDER BY 4"
+        ).fetchall()
+    ]
+    if disputes:
+        path = shelves.change.scratch_file()
+        run(connection, f"COPY ({_CONFLICTS}) TO {literal(str(path))} (FORMAT parquet)")
+        shelves.change.add(conflicts_name(extract), path)
+    return Merged(added, duplicates, sorted(set(keepers or ()) - {extract}), disputes)

@@ -1,0 +1,161 @@
+"""Publish a loop's results to the views. They can all be made again from samples and journals."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from loopnudge.gains import Tuning
+from loopnudge.results import Controller, Label, Window
+from storage.atomic import write_bytes
+from storage.samples import Coverage, coverage
+from storage.schema import GAIN_COLUMNS, VIEWS
+from storage.store import Store, loop_key
+from storage.tables import arrow_schema, to_bytes
+
+if TYPE_CHECKING:
+    from loopnudge.analysis import Analysis
+    from loopnudge.settings import Loop
+
+Row = dict[str, Any]
+
+
+def publish(store: Store, table: str, loop_name: str, rows: list[Row]) -> None:
+    """Replace the loop's rows of a view. Columns that a row leaves out are null."""
+    data = to_bytes(pa.Table.from_pylist(rows, arrow_schema(VIEWS[table].columns)))
+    path = _path(store, table, loop_name)
+    store.register(loop_name)
+    if not path.exists() or path.read_bytes() != data:
+        write_bytes(path, data)
+
+
+def announce(store: Store, loop: Loop) -> None:
+    """Give a loop that has not been analysed its row in `loops`."""
+    with store.lock(_lock_name(loop)):
+        if not _path(store, "loops", loop.name).exists():
+            row = {"loop": loop.name, "verdict": "unknown", "tags": loop.tags}
+            publish(store, "loops", loop.name, [row])
+
+
+def publish_analysis(store: Store, loop: Loop, analysis: Analysis) -> None:
+    covered = coverage(store, loop.tags)
+    sources = _sources(analysis.windows, covered)
+    by_controller: dict[int | None, set[str]] = {}
+    for window, extracts in zip(analysis.windows, sources, strict=True):
+        by_controller.setdefault(window.controller, set()).update(extracts)
+    traced = list(zip(analysis.windows, sources, strict=True))
+    tables = {
+        "windows": [_window(window) | {"extracts": found} for window, found in traced],
+        "labels": [_labelled(w, w.label) | {"extracts": found} for w, found in traced if w.label],
+        "controllers": [
+            _controller(controller) | {"extracts": sorted(by_controller.get(controller.number, ()))}
+            for controller in analysis.controllers
+        ],
+        "loops": [_health(loop, analysis, covered)],
+    }
+    keys = {"loop": loop.name, "settings": loop.fingerprint()}
+    with store.lock(_lock_name(loop)):
+        for table, rows in tables.items():
+            publish(store, table, loop.name, [keys | row for row in rows])
+
+
+def _lock_name(loop: Loop) -> str:
+    return f"results-{loop.name}"
+
+
+def _path(store: Store, table: str, loop_name: str) -> Path:
+    return store.root / VIEWS[table].folder / f"{loop_key(loop_name)}.parquet"
+
+
+def _sources(windows: tuple[Window, ...], covered: list[Coverage]) -> list[list[str]]:
+    """For each window, the extracts that hold samples of the loop's tags inside it."""
+    first = np.array([span.first.timestamp() for span in covered])
+    last = np.array([span.last.timestamp() for span in covered])
+    inside = ((first <= w.end.timestamp()) & (last >= w.start.timestamp()) for w in windows)
+    return [sorted({covered[i].extract for i in np.flatnonzero(found)}) for found in inside]
+
+
+def _gains(tuning: Tuning | None, suffix: str = "") -> Row:
+    values = tuning.as_array().tolist() if tuning else []
+    return {column + suffix: value for column, value in zip(GAIN_COLUMNS, values, strict=False)}
+
+
+def _label(label: Label | None) -> Row:
+    if label is None:
+        return {}
+    row: Row = {
+        "passed": label.passed,
+        "chance": label.chance,
+        "worst_spec": label.worst,
+        "worst_margin": label.margins[label.worst].value,
+    }
+    for name, estimate in label.metrics.items():
+        row |= {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+    return row
+
+
+def _window(window: Window) -> Row:
+    return {
+        "step_time": window.step_time,
+        "start_time": window.start,
+        "end_time": window.end,
+        "step": window.step,
+        "used": window.used,
+        "fault": window.fault,
+        "reason": window.reason,
+        "controller": window.controller,
+        "gains_source": window.gains_source if window.tuning else None,
+        "notes": list(window.notes),
+        **_gains(window.tuning),
+    }
+
+
+def _labelled(window: Window, label: Label) -> Row:
+    keys = {"step_time": window.step_time, "controller": window.controller}
+    return keys | {"method": label.method} | _label(label)
+
+
+def _controller(controller: Controller) -> Row:
+    structures = {
+        f"{level}_{name}": value
+        for level, structure in zip(("outer", "inner"), controller.structures, strict=False)
+        for name, value in asdict(structure).items()
+    }
+    return {
+        "controller": controller.number,
+        "first_seen": controller.first_seen,
+        "last_seen": controller.last_seen,
+        "windows": controller.windows,
+        **_gains(controller.tuning),
+        **_gains(controller.errors, "_error"),
+        **structures,
+        **_label(controller.label),
+    }
+
+
+def _health(loop: Loop, analysis: Analysis, covered: list[Coverage]) -> Row:
+    used = [window.step_time for window in analysis.windows if window.used]
+    diagnosis = analysis.diagnosis
+    return {
+        "verdict": analysis.verdict,
+        "diagnosis": diagnosis.code if diagnosis else None,
+        "diagnosis_text": str(diagnosis) if diagnosis else None,
+        "last_window": max(used, default=None),
+        "last_sample": max((span.last for span in covered), default=None),
+        "analyzed_at": datetime.now(UTC),
+        "windows": len(analysis.windows),
+        "used_windows": len(used),
+        "plant_changed_at": max((change.time for change in analysis.changes), default=None),
+        "model": analysis.model_summary,
+        "notes": list(analysis.notes),
+        "tags": loop.tags,
+        "settings_json": loop.model_dump_json(exclude_defaults=True, exclude={"inbox", "notify"}),
+        "extracts": sorted({span.extract for span in covered}),
+        **_label(analysis.label),
+        **_gains(analysis.baseline),
+    }

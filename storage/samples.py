@@ -1,0 +1,139 @@
+"""Read tags' samples from the store."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from loopnudge.series import Series
+from storage import commits, index
+from storage.sample_files import microseconds, open_samples
+from storage.store import Store
+from storage.tables import DamagedFileError, reading
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NEVER = np.iinfo(np.int64)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The span of the samples that one extract added to one tag."""
+
+    extract: str
+    tag: str
+    first: datetime
+    last: datetime
+
+
+def tag_names(store: Store) -> list[str]:
+    return sorted(index.shelves_by_tag(store))
+
+
+def coverage(store: Store, tags: Iterable[str]) -> list[Coverage]:
+    """Oldest first. It reads no samples, and compaction leaves it as it is."""
+    commits.finish_pending(store)
+    pieces = index.tag_pieces(store, set(tags))
+    spans: dict[tuple[str, str], tuple[int, int]] = {}
+    keys = zip(pieces["extract"].to_pylist(), pieces["tag"].to_pylist(), strict=True)
+    ends = microseconds(pieces["first"]).tolist(), microseconds(pieces["last"]).tolist()
+    for key, first, last in zip(keys, *ends, strict=True):
+        low, high = spans.get(key, (first, last))
+        spans[key] = min(low, first), max(high, last)
+    return [
+        Coverage(*key, to_datetime(first), to_datetime(last))
+        for key, (first, last) in sorted(spans.items(), key=lambda item: item[::-1])
+    ]
+
+
+def read_series(
+    store: Store, tags: Iterable[str], start: datetime | None = None, end: datetime | None = None
+) -> dict[str, Series]:
+    """Each tag's samples from start to end, with the last before and the first after.
+
+    Tags without samples are left out.
+    """
+    names = list(dict.fromkeys(tags))
+    low = _NEVER.min if start is None else to_microseconds(start)
+    high = _NEVER.max if end is None else to_microseconds(end)
+    while True:  # until no compaction came between the index and the files
+        before = commits.generation(store)
+        try:
+            series = _read(store, names, low, high)
+        except DamagedFileError:
+            if commits.generation(store) == before:
+                raise
+        else:
+            if commits.generation(store) == before:
+                return series
+
+
+def to_series(rows: pa.Table) -> Series:
+    """One tag's rows, in any order."""
+    time = microseconds(rows["time"])
+    if (np.diff(time) <= 0).any():
+        time, order = np.unique(time, return_index=True)
+        rows = rows.take(order)
+    state = None
+    if rows["state"].null_count < len(rows):
+        coded = rows["state"].combine_chunks()
+        named = pc.and_(rows["good"], coded.is_valid()).to_numpy()
+        if named.any():
+            names = np.array([*coded.dictionary.to_pylist(), None], dtype=object)
+            state = names[np.where(named, coded.indices.fill_null(0).to_numpy(), -1)]
+    return Series(time.astype("datetime64[us]"), np.array(rows["value"].to_numpy()), state)
+
+
+def to_microseconds(time: datetime) -> int:
+    return (time - _EPOCH) // timedelta(microseconds=1)
+
+
+def to_datetime(microseconds: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=int(microseconds))
+
+
+def _read(store: Store, tags: list[str], low: int, high: int) -> dict[str, Series]:
+    pieces = index.tag_pieces(store, tags)
+    wanted: dict[str, set[int]] = {}
+    for tag in tags:
+        own = index.having(pieces, "tag", [tag])
+        first, last = microseconds(own["first"]), microseconds(own["last"])
+        # The neighbour before `low` is no earlier than the end of any piece that ends before it.
+        since = last[last < low].max(initial=_NEVER.min)
+        until = first[first > high].min(initial=_NEVER.max)
+        for piece in own.filter((last >= since) & (first <= until)).select([0, 1]).to_pylist():
+            wanted.setdefault(piece["file"], set()).add(piece["row_group"])
+    parts: dict[str, list[pa.Table]] = {}
+    for name, numbers in wanted.items():
+        with reading(store.root / name), open_samples(store.root / name) as file:
+            for number in sorted(numbers):
+                group = file.read_row_group(number, ["tag", "time", "value", "state", "good"])
+                for tag, rows in _by_tag(group, tags):
+                    parts.setdefault(tag, []).append(_around(rows, low, high))
+    return {
+        tag: to_series(_around(pa.concat_tables(parts[tag]), low, high))
+        for tag in tags
+        if tag in parts
+    }
+
+
+def _by_tag(group: pa.Table, tags: list[str]) -> Iterable[tuple[str, pa.Table]]:
+    """The runs of these tags in a row group."""
+    column = group["tag"].combine_chunks()
+    codes = column.indices.to_numpy()
+    edges = np.r_[0, np.flatnonzero(np.diff(codes)) + 1, len(codes)]
+    for i, tag in enumerate(column.take(edges[:-1]).cast(pa.string()).to_pylist()):
+        if tag in tags:
+            yield tag, group.slice(edges[i], edges[i + 1] - edges[i])
+
+
+def _around(rows: pa.Table, low: int, high: int) -> pa.Table:
+    time = microseconds(rows["time"])
+    since = time[time < low].max(initial=_NEVER.min)
+    until = time[time > high].min(initial=_NEVER.max)
+    keep = (time >= since) & (time <= until)
+    return rows if keep.all() else rows.filter(keep)

@@ -1,0 +1,187 @@
+"""The store's views: their files, and each column's type, unit and meaning."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from loopnudge.gains import GAIN_NAMES
+from loopnudge.results import METRICS
+from storage.journal_schema import CAMPAIGNS, TRIALS, Columns
+
+GAIN_COLUMNS = tuple(name.replace(".", "_") for name in GAIN_NAMES)
+_GAIN_UNITS = ("OP/PV", "OP/PV/s", "OP·s/PV", "s") * 2
+_METRIC_UNITS = dict(zip(METRICS, ("share of the step", "s", "s", "%"), strict=True))
+
+
+@dataclass(frozen=True)
+class View:
+    folder: str
+    description: str
+    columns: Columns  # those of its files
+    joined: tuple[tuple[str, str, str, str], ...] = ()  # those that the view adds
+
+
+def _gains(suffix: str, description: str) -> Columns:
+    return [
+        (column + suffix, "DOUBLE", unit, description.format(name))
+        for column, unit, name in zip(GAIN_COLUMNS, _GAIN_UNITS, GAIN_NAMES, strict=True)
+    ]
+
+
+_LOOP = ("loop", "VARCHAR", "", "The loop's name")
+_STEP_TIME = ("step_time", "TIMESTAMPTZ", "", "When the setpoint stepped")
+_CONTROLLER = ("controller", "INTEGER", "", "The tuning's number within the loop")
+_TAG = ("tag", "VARCHAR", "", "The tag's name")
+_TIME = ("time", "TIMESTAMPTZ", "", "The sample's time, to the microsecond")
+_LABEL: Columns = [
+    ("passed", "BOOLEAN", "", "Whether the specifications are more likely met than not"),
+    ("chance", "DOUBLE", "0 to 1", "The chance that all four are met"),
+    ("worst_spec", "VARCHAR", "", "The specification that is least likely met"),
+    ("worst_margin", "DOUBLE", "share of the limit", "Its slack; negative fails"),
+    *((name, "DOUBLE", unit, "Median estimate") for name, unit in _METRIC_UNITS.items()),
+]
+_INTERVALS: Columns = [
+    (f"{name}_{end}", "DOUBLE", unit, f"The {end} end of the 90 % interval")
+    for name, unit in _METRIC_UNITS.items()
+    for end in ("low", "high")
+]
+_SOURCE: Columns = [
+    ("settings", "VARCHAR", "", "Fingerprint of the loop's settings"),
+    ("extracts", "VARCHAR[]", "", "The extracts that it comes from; joins `extracts`"),
+]
+
+SAMPLES: Columns = [
+    _TAG,
+    _TIME,
+    ("value", "DOUBLE", "the tag's", "Null where the sample is text or bad; true is 1"),
+    ("state", "VARCHAR", "", "The text of a sample that is not a number, such as AUTO"),
+    ("good", "BOOLEAN", "", "False for bad or uncertain quality, and for a fault such as No Data"),
+    ("bad_value", "DOUBLE", "the tag's", "The number that a bad sample carried"),
+    ("extract", "VARCHAR", "", "The extract that brought it; joins `extracts`"),
+]
+
+CONFLICTS: Columns = [
+    _TAG,
+    _TIME,
+    ("extract", "VARCHAR", "", "The extract whose sample was set aside"),
+    ("value", "DOUBLE", "the tag's", "That sample's number, good or bad"),
+    ("state", "VARCHAR", "", "That sample's text"),
+    ("good", "BOOLEAN", "", "That sample's quality"),
+    ("kept_extract", "VARCHAR", "", "The extract whose sample is in `samples`"),
+    ("kept_value", "DOUBLE", "the tag's", "The kept sample's number, good or bad"),
+    ("kept_state", "VARCHAR", "", "The kept sample's text"),
+]
+
+EXTRACTS: Columns = [
+    ("extract", "VARCHAR", "", "The extract's id"),
+    ("file", "VARCHAR", "", "The file's name when it was first ingested"),
+    ("sha256", "VARCHAR", "", "The hash of its content"),
+    ("bytes", "BIGINT", "bytes", "Its size"),
+    ("ingested_at", "TIMESTAMPTZ", "", "When it was ingested"),
+    ("loops", "VARCHAR[]", "", "The loops that it was ingested for"),
+    ("loop_tags", "VARCHAR[]", "", "The tags that those loops name"),
+    ("tags", "VARCHAR[]", "", "The tags that it holds"),
+    ("first_time", "TIMESTAMPTZ", "", "Its earliest sample"),
+    ("last_time", "TIMESTAMPTZ", "", "Its latest sample"),
+    ("samples", "BIGINT", "", "Samples read"),
+    ("bad", "BIGINT", "", "Of those, the bad ones"),
+    ("added", "BIGINT", "", "Of those, the ones that it added to the store"),
+    ("duplicates", "BIGINT", "", "Of those, the ones that the store already held"),
+    ("conflicts", "BIGINT", "", "Of those, the ones that disagreed with a stored sample"),
+    ("overlaps", "VARCHAR[]", "", "The extracts that hold samples in its place"),
+    ("complete", "BOOLEAN", "", "False once one of those is removed: ingest the file again"),
+    ("replaces", "VARCHAR[]", "", "The ids that it had when it was read with other settings"),
+    ("timezone", "VARCHAR", "", "The zone assumed for its times; null if none was needed"),
+    ("anchor", "TIMESTAMPTZ", "", "The time taken for zero, if its times are elapsed"),
+    ("read_settings", "VARCHAR", "", "The settings that it was read with, as JSON"),
+    ("reading", "VARCHAR", "", "A checksum of the times and values read"),
+    ("notes", "VARCHAR[]", "", "What was read, skipped and assumed"),
+]
+
+WINDOWS: Columns = [
+    _LOOP,
+    _STEP_TIME,
+    ("start_time", "TIMESTAMPTZ", "", "The start of the record around the step"),
+    ("end_time", "TIMESTAMPTZ", "", "Its end"),
+    ("step", "DOUBLE", "PV", "The size of the step"),
+    ("used", "BOOLEAN", "", "Whether it counts as evidence on today's plant"),
+    ("fault", "VARCHAR", "", "Why it is not used, as a short code"),
+    ("reason", "VARCHAR", "", "Why it is not used, in words"),
+    _CONTROLLER,
+    ("gains_source", "VARCHAR", "", "identified, logged or declared; null without gains"),
+    *_gains("", "{}; null where it cannot be trusted"),
+    ("notes", "VARCHAR[]", "", "What else the analysis found"),
+    *_SOURCE,
+]
+
+CONTROLLERS: Columns = [
+    _LOOP,
+    _CONTROLLER,
+    ("first_seen", "TIMESTAMPTZ", "", "Its first window"),
+    ("last_seen", "TIMESTAMPTZ", "", "Its last window"),
+    ("windows", "INTEGER", "", "The number of windows that ran it"),
+    *_gains("", "{}, pooled over those windows"),
+    *_gains("_error", "Standard error of {}"),
+    *(
+        (f"{level}_{name}", kind, "", description)
+        for level in ("outer", "inner")
+        for name, kind, description in (
+            ("action", "VARCHAR", "reverse or direct"),
+            ("setpoint_weight", "DOUBLE", "1 if P acts on the error, 0 if on PV"),
+            ("derivative_on", "VARCHAR", "error or pv"),
+        )
+    ),
+    *_LABEL,
+    *_SOURCE,
+]
+
+LABELS: Columns = [
+    _LOOP,
+    _STEP_TIME,
+    _CONTROLLER,
+    ("method", "VARCHAR", "", "model or smoother"),
+    *_LABEL,
+    *_INTERVALS,
+    *_SOURCE,
+]
+
+LOOPS: Columns = [
+    _LOOP,
+    ("verdict", "VARCHAR", "", "pass, fail or unknown, for the gains that run now"),
+    ("diagnosis", "VARCHAR", "", "Why retuning is the wrong fix, as a short code"),
+    ("diagnosis_text", "VARCHAR", "", "The evidence, and what to do next"),
+    ("last_window", "TIMESTAMPTZ", "", "The latest step that was used"),
+    ("last_sample", "TIMESTAMPTZ", "", "The latest sample that was analysed"),
+    ("analyzed_at", "TIMESTAMPTZ", "", "When it was analysed; null if it has not been"),
+    ("windows", "INTEGER", "", "Candidate windows"),
+    ("used_windows", "INTEGER", "", "Of those, the used ones"),
+    ("plant_changed_at", "TIMESTAMPTZ", "", "The first step after the latest change of plant"),
+    ("model", "VARCHAR", "", "The plant model in words, or why there is none"),
+    *_LABEL,
+    *_gains("", "{} as it runs now"),
+    ("notes", "VARCHAR[]", "", "What else the analysis found"),
+    ("tags", "VARCHAR[]", "", "The loop's tags"),
+    ("settings_json", "VARCHAR", "", "The settings behind the fingerprint, as JSON"),
+    *_SOURCE,
+]
+
+VIEWS = {
+    "samples": View("samples", "One row for each tag and time.", SAMPLES),
+    "extracts": View("extracts", "One row for each file ingested.", EXTRACTS),
+    "conflicts": View("conflicts", "Samples set aside where two extracts disagree.", CONFLICTS),
+    "windows": View("results/windows", "One row for each setpoint change, used or not.", WINDOWS),
+    "controllers": View("results/controllers", "One row for each tuning seen.", CONTROLLERS),
+    "labels": View("results/labels", "One row for each window that has a label.", LABELS),
+    "campaigns": View("results/campaigns", "One row for each campaign.", CAMPAIGNS),
+    "trials": View("results/trials", "One row for each proposed step test.", TRIALS),
+    "loops": View(
+        "results/loops",
+        "One row for each loop, with its health.",
+        LOOPS,
+        (
+            ("open_campaign", "VARCHAR", "", "The id of its open campaign, if it has one"),
+            ("waits_for", "VARCHAR", "", "What that campaign waits for"),
+            ("campaign_status", "VARCHAR", "", "The status of its latest campaign"),
+        ),
+    ),
+}

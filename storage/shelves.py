@@ -1,0 +1,141 @@
+"""Edits to sample files, their index and their extracts, kept in step within one commit."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from storage import index
+from storage.commits import Change
+from storage.sample_files import PIECES, row_groups, write_samples
+from storage.schema import EXTRACTS
+from storage.tables import arrow_schema, read_table, to_bytes
+
+Row = dict[str, Any]
+
+
+def new_file_name(shelf: str) -> str:
+    return f"samples/{shelf}/{uuid.uuid4().hex[:16]}.parquet"
+
+
+def conflicts_name(extract: str) -> str:
+    return f"conflicts/{extract}.parquet"
+
+
+class Shelves:
+    """The shelves as they will be after `commit`. Use inside `commits.exclusive`."""
+
+    def __init__(self, change: Change) -> None:
+        self.change = change
+        self.store = change.store
+        self._pieces: dict[str, pa.Table] = {}
+        self._extracts: dict[str, list[Row]] = {}
+
+    def pieces(self, shelf: str) -> pa.Table:
+        if shelf in self._pieces:
+            return self._pieces[shelf]
+        return index.shelf_pieces(self.store, shelf) if self._has(shelf) else PIECES.empty_table()
+
+    def tag_pieces(self, tags: list[str]) -> pa.Table:
+        tables = [self.pieces(shelf) for shelf in index.shelves_of(self.store, tags)]
+        return index.having(pa.concat_tables([PIECES.empty_table(), *tables]), "tag", tags)
+
+    def extracts(self, shelf: str) -> list[Row]:
+        """The shelf's rows of the `extracts` view, to be edited in place."""
+        if shelf not in self._extracts:
+            stored = self._has(shelf)
+            rows = index.shelf_extracts(self.store, shelf).to_pylist() if stored else []
+            self._extracts[shelf] = rows
+        return self._extracts[shelf]
+
+    def add_file(self, path: Path, pieces: pa.Table) -> None:
+        if len(pieces):
+            name = pieces["file"][0].as_py()
+            shelf = index.shelf_of(name)
+            self.change.add(name, path)
+            self._pieces[shelf] = pa.concat_tables([self.pieces(shelf), pieces])
+
+    def write_file(self, shelf: str, tables: Iterable[pa.Table]) -> int:
+        """Returns the number of samples written."""
+        path = self.change.scratch_file()
+        pieces = write_samples(tables, path, new_file_name(shelf))
+        self.add_file(path, pieces)
+        return sum(pieces["samples"].to_pylist())
+
+    def remove_file(self, name: str) -> None:
+        shelf = index.shelf_of(name)
+        self._pieces[shelf] = index.having(self.pieces(shelf), "file", [name], keep=False)
+        self.change.remove(name)
+
+    def rewrite_file(self, name: str, keep: Callable[[pa.Table], pa.Table]) -> None:
+        self.write_file(index.shelf_of(name), map(keep, row_groups(self.change.path(name))))
+        self.remove_file(name)
+
+    def remove_extract(self, shelf: str, extract: str) -> list[Row]:
+        """Returns the extracts that now lack samples, because this one held them in their place."""
+        rows = self.extracts(shelf)
+        [row] = [row for row in rows if row["extract"] == extract]
+        rows.remove(row)
+        own = index.having(self.pieces(shelf), "extract", [extract])
+        for name in own["file"].unique().to_pylist():
+            if len(index.having(self.pieces(shelf), "file", [name])["extract"].unique()) == 1:
+                self.remove_file(name)
+            else:
+                self.rewrite_file(name, lambda group: _without(group, extract))
+        self._drop_conflicts(extract, extract)
+        lacking = []
+        for near in index.shelves_of(self.store, row["tags"]):
+            for other in self.extracts(near):
+                if extract in other["overlaps"] or other["extract"] in row["overlaps"]:
+                    self._drop_conflicts(other["extract"], extract)
+                if extract in other["overlaps"]:
+                    other["overlaps"].remove(extract)
+                    other["complete"] = False
+                    lacking.append(other)
+        return lacking
+
+    def commit(self) -> None:
+        # A shelf's files come before the list of tags that leads readers to them.
+        for shelf in sorted({*self._pieces, *self._extracts}):
+            rows = pa.Table.from_pylist(self.extracts(shelf), arrow_schema(EXTRACTS))
+            pieces = self.pieces(shelf).combine_chunks()
+            self._write(index.extracts_name(shelf), to_bytes(rows))
+            self._write(index.pieces_name(shelf), to_bytes(pieces))
+        tags = {
+            tag: [shelf for shelf in shelves if shelf not in self._extracts]
+            for tag, shelves in index.shelves_by_tag(self.store).items()
+        }
+        for shelf, extracts in self._extracts.items():
+            for tag in {tag for row in extracts for tag in row["tags"]}:
+                tags[tag] = sorted([*tags.get(tag, ()), shelf])
+        kept = {tag: shelves for tag, shelves in tags.items() if shelves}
+        self._write(index.TAGS, json.dumps(kept, sort_keys=True).encode())
+        self.change.commit()
+
+    def _has(self, shelf: str) -> bool:
+        names = index.pieces_name(shelf), index.extracts_name(shelf)
+        return any((self.store.root / name).exists() for name in names)
+
+    def _write(self, name: str, data: bytes) -> None:
+        path = self.store.root / name
+        if not path.exists() or path.read_bytes() != data:
+            self.change.write(name, data)
+
+    def _drop_conflicts(self, owner: str, extract: str) -> None:
+        name = conflicts_name(owner)
+        if self.change.path(name).exists():
+            rows = read_table(self.change.path(name))
+            rows = index.having(_without(rows, extract), "kept_extract", [extract], keep=False)
+            if owner != extract and len(rows):
+                self.change.write(name, to_bytes(rows))
+            else:
+                self.change.remove(name)
+
+
+def _without(rows: pa.Table, extract: str) -> pa.Table:
+    return index.having(rows, "extract", [extract], keep=False)

@@ -1,0 +1,125 @@
+"""The ingest stage: from a historian's extract to the store's samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+from loopnudge.series import Series
+from loopnudge.settings import Loop
+from loopnudge.spelling import listing, with_nearest
+from storage import index, intake, results
+from storage.extracts import Reading, Request, read_samples
+from storage.extracts.reading import count, printable
+from storage.samples import to_series
+from storage.store import Store
+
+
+@dataclass(frozen=True)
+class IngestReport:
+    extract: str  # its id in the `extracts` view
+    file: str
+    tags: tuple[str, ...]
+    first: datetime
+    last: datetime
+    samples: int
+    bad: int
+    added: int
+    duplicates: int
+    conflicts: int
+    repeated: bool  # the store already held this file
+    notes: tuple[str, ...]  # what was read, skipped and assumed
+    warnings: tuple[str, ...]  # what the user should act on
+
+    def lines(self) -> list[str]:
+        if self.repeated:
+            head = f"{self.file} is already in the store as extract {self.extract}; nothing added."
+            details = list(self.warnings)
+        else:
+            head = (
+                f"{self.file}: read {count(self.samples, 'sample')} of "
+                f"{count(len(self.tags), 'tag')}, {self.first:%Y-%m-%d %H:%M:%S} to "
+                f"{self.last:%Y-%m-%d %H:%M:%S} UTC, as extract {self.extract}."
+            )
+            others = {
+                "marked bad": self.bad,
+                "duplicates left out": self.duplicates,
+                "in conflict": self.conflicts,
+            }
+            counts = "".join(f"; {n:,} {what}" for what, n in others.items() if n)
+            details = [f"Added {self.added:,}{counts}.", *self.notes, *self.warnings]
+        return [head, *(f"  {line}" for line in details)]
+
+
+def ingest_file(
+    loop: Loop, path: str | Path, store: Store, start: datetime | None = None
+) -> IngestReport:
+    """Store all the tags of an extract. `start` is the time of zero, if its times are elapsed."""
+    path = Path(path)
+    taken = intake.take(store, loop.name, path, _request(loop, start))
+    results.announce(store, loop)
+    row = taken.row
+    warnings = _missing(loop, store, row["tags"])
+    if start and not row["anchor"]:
+        warnings.append("--start was not needed: the file has dates of its own.")
+    if taken.lacking:
+        warnings.append(
+            f"Ingest {listing(taken.lacking)} again: the earlier reading hid part of it."
+        )
+    return IngestReport(
+        extract=row["extract"],
+        file=printable(path.name),
+        tags=tuple(row["tags"]),
+        first=row["first_time"].astimezone(UTC),
+        last=row["last_time"].astimezone(UTC),
+        samples=row["samples"],
+        bad=row["bad"],
+        added=0 if taken.repeated else row["added"],
+        duplicates=row["samples"] if taken.repeated else row["duplicates"],
+        conflicts=0 if taken.repeated else row["conflicts"],
+        repeated=taken.repeated,
+        notes=tuple(row["notes"]),
+        warnings=tuple(warnings),
+    )
+
+
+def read_extract(
+    loop: Loop, path: str | Path, start: datetime | None = None, store: Store | None = None
+) -> dict[str, Series]:
+    """The loop's tags in an extract, stored nowhere.
+
+    With `store`, elapsed times that have no `start` lie where `ingest_file` would put them.
+    """
+    path, request = Path(path), _request(loop, start)
+    reading = Reading(path, intake.anchored(store, loop.name, path, request) if store else request)
+    rows = pa.concat_tables(index.having(t, "tag", loop.tags) for t in read_samples(reading))
+    reading.require(request.wanted)
+    # Where a time repeats, `to_series` takes the first row: so put first the one that stands.
+    logged = np.arange(len(rows)) * (1 if reading.newest_first else -1)
+    rows = rows.take(np.lexsort([logged, ~rows["good"].to_numpy()]))
+    found = [tag for tag in loop.tags if tag in reading.tags]
+    return {tag: to_series(index.having(rows, "tag", [tag])) for tag in found}
+
+
+def _request(loop: Loop, start: datetime | None) -> Request:
+    if start:
+        local = start if start.tzinfo else start.replace(tzinfo=ZoneInfo(loop.timezone))
+        start = local.astimezone(UTC)
+    modes = tuple(level.mode for level in loop.levels.values() if level.mode)
+    return Request(loop.extract, loop.timezone, tuple(loop.tags), modes, start)
+
+
+def _missing(loop: Loop, store: Store, tags: list[str]) -> list[str]:
+    stored, spare = index.shelves_by_tag(store), set(tags) - set(loop.tags)
+    missing = [with_nearest(tag, sorted(spare)) for tag in loop.tags if tag not in stored]
+    if not missing:
+        return []
+    return [
+        f"The store has no samples of {listing(missing)} yet. "
+        "Ingest another extract, or correct the loop file."
+    ]
