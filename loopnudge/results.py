@@ -86,6 +86,7 @@ class Window:
     label: Label | None = None
     notes: tuple[str, ...] = ()
     trace: Trace | None = None  # kept for the latest windows only
+    own_label: Label | None = None  # of a step test: with no help from the other windows
 
     @property
     def used(self) -> bool:

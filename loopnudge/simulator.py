@@ -9,15 +9,15 @@ import numpy as np
 from scipy.signal import lfilter
 
 from loopnudge.arrays import Array
-from loopnudge.closedloop import ClosedLoop
+from loopnudge.dynamics.closedloop import ClosedLoop
+from loopnudge.dynamics.pid import Pid
+from loopnudge.dynamics.plant import Stage
+from loopnudge.dynamics.stepping import step_through
 from loopnudge.errors import LoopnudgeError
 from loopnudge.gains import Structure, Tuning
 from loopnudge.metrics import measure
-from loopnudge.pid import Pid
-from loopnudge.plant import Stage
 from loopnudge.series import Series, to_datetime64
 from loopnudge.settings import Loop
-from loopnudge.stepping import step_through
 
 LEAD_IN, LEAD_OUT = 0.2, 0.05  # of the test's duration
 MOST_SAMPLES = 200_000

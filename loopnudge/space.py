@@ -45,6 +45,10 @@ class GainSpace:
                 high[i] = 3 * scale[i]
         # A term that the controller lacks stays 0 unless the loop file gives it room.
         free = np.array([name not in settings.frozen for name in names]) & (scale > 0)
+        for i, level in enumerate(loop.levels.values()):
+            # Tf has no effect without a derivative, and some controllers tie it to Td.
+            has_derivative = gains[4 * i + 2] > 0 or free[4 * i + 2]
+            free[4 * i + 3] &= has_derivative and level.form.filter_ratio is None
         if not free.any():
             raise LoopnudgeError("Every gain is frozen. Take one out of [tuning] frozen.")
         low, high = np.where(free, low, gains), np.where(free, high, gains)

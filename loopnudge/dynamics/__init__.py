@@ -1,0 +1,1 @@
+"""Plants, controllers and their closed loops."""

@@ -1,0 +1,206 @@
+"""The nearest tuning that very probably passes, by the plant model.
+
+The ensemble is too dear to try on thousands of tunings, so they are tried on the best fit alone.
+The ensemble is tried on a few, and tells their neighbours how far to stay from each limit.
+
+A point is a tuning's free gains, as shifts from the baseline in the unit of distance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr, ndtri
+
+from loopnudge.ace.region import OUTLIER, outlier_factor
+from loopnudge.arrays import Array
+from loopnudge.metrics import pass_chances
+from loopnudge.modelling.predictor import Predictor
+from loopnudge.results import METRICS
+from loopnudge.safety import Guard
+from loopnudge.space import MANY_TUNINGS, GainSpace
+
+TARGET = 0.97  # a little above the confidence that a result needs, since the test will move it
+SPARSITY = 0.1  # weight of the L1 distance beside the Euclidean
+IMPLAUSIBILITY = 0.25  # share added to the cost for each unit of LOF past the cut
+ELSEWHERE = 0.3  # clearance of a rejected or aborted tuning, as a share of its distance
+FIRST_CLOUD, LOCAL_CLOUD = 500, 60
+ROUNDS = 9
+_SPECS = len(METRICS)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    gains: Array  # as they can be typed
+    chance: float
+    binding: str | None = None  # the safety limit that holds it back
+
+
+def search(
+    predictor: Predictor,
+    guard: Guard,
+    space: GainSpace,
+    history: Sequence[Array],
+    avoided: Sequence[Array],
+    rng: np.random.Generator,
+) -> Candidate | None:
+    """The nearest safe tuning with the target chance, or else about the best; None if none is safe."""
+    pool = _Pool(predictor, guard, space, history, avoided)
+    pool.verify(np.clip(np.zeros((1, space.free.sum())), *space.box))
+    pool.add(_cloud(space, rng))
+    for turn in range(ROUNDS):
+        best, radius = pool.best(), 0.5 * 0.7**turn
+        scale = radius * max(float(np.linalg.norm(pool.points[best])), 0.05)
+        pool.add(
+            np.vstack([pool.linear_steps(best, scale), _scatter(pool.points[best], scale, rng)])
+        )
+        if turn % 2:
+            pool.verify(pool.points[[pool.best()]])
+    for targets in ([TARGET, 0.985], [0.975, 0.99, 0.998]):
+        pool.verify(pool.points[np.unique([pool.best(target) for target in targets])])
+    return pool.choice()
+
+
+def _cloud(space: GainSpace, rng: np.random.Generator) -> Array:
+    """Half near the baseline, and half anywhere in the bounds, evenly in the gains' logarithms."""
+    size, count = int(space.free.sum()), FIRST_CLOUD // 2
+    near = rng.normal(size=(count, size)) * (rng.random((count, size)) < 0.7)
+    near *= np.exp(rng.uniform(np.log(0.05), np.log(2), (count, 1)))
+    floor = 0.05 * space.scale
+    spread = rng.uniform(np.log(space.low + floor), np.log(space.high + floor), (count, len(floor)))
+    return np.vstack([near, space.to_points(np.exp(spread) - floor)])
+
+
+def _scatter(centre: Array, scale: float, rng: np.random.Generator) -> Array:
+    moves = rng.normal(size=(LOCAL_CLOUD, len(centre))) * rng.uniform(0.2, 1.2, (LOCAL_CLOUD, 1))
+    points = centre + scale * moves * (rng.random(moves.shape) < np.where(centre, 0.8, 0.3))
+    return np.where(np.abs(points) < 0.03 * np.linalg.norm(centre), 0, points)
+
+
+def _distance(points: Array) -> Array:
+    return np.linalg.norm(points, axis=-1) + SPARSITY * np.abs(points).sum(axis=-1)
+
+
+class _Pool:
+    """Points with their slack on the best fit: the specifications', then the safety limits'."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        guard: Guard,
+        space: GainSpace,
+        history: Sequence[Array],
+        avoided: Sequence[Array],
+    ) -> None:
+        self.predictor, self.guard, self.space = predictor, guard, space
+        self.history, self.avoided = (
+            space.to_points(np.reshape(rows, (-1, len(space.baseline))))
+            for rows in (history, avoided)
+        )
+        self.points, self.slack = self.history[:0], np.empty((0, _SPECS + len(guard.names)))
+        self.cost = np.empty(0)
+        # For the points tried on the ensemble:
+        self.verified: list[int] = []
+        self.gains: list[Array] = []
+        self.chances: list[float] = []
+        self.bias: list[Array] = []
+        self.spread: list[Array] = []
+
+    def add(self, points: Array) -> None:
+        points = np.clip(points, *self.space.box)
+        draws = self.predictor.draws(self.space.to_gains(points), nominal=True)
+        cost = _distance(points)
+        if len(np.unique(self.history, axis=0)) >= MANY_TUNINGS:
+            cost *= 1 + IMPLAUSIBILITY * np.clip(
+                outlier_factor(self.history, points) - OUTLIER, 0, 2
+            )
+        clearance = np.clip(ELSEWHERE * np.linalg.norm(self.avoided, axis=1), 1e-3, 1)
+        cost[(cdist(points, self.avoided) < clearance).any(axis=1)] = np.inf
+        self.points, self.cost = np.vstack([self.points, points]), np.r_[self.cost, cost]
+        self.slack = np.vstack([self.slack, np.c_[draws.slack[:, 0], self.guard.slack(draws)]])
+
+    def verify(self, points: Array) -> None:
+        gains = np.unique([self.space.typed(row) for row in self.space.to_gains(points)], axis=0)
+        gains = gains[[not any((row == seen).all() for seen in self.gains) for row in gains]]
+        if not len(gains):
+            return
+        self.add(self.space.to_points(gains))
+        draws = self.predictor.draws(gains)
+        low, middle = np.quantile(draws.slack, [0.05, 0.5], axis=1)
+        self.verified += range(len(self.points) - len(gains), len(self.points))
+        self.gains += list(gains)
+        self.chances += pass_chances(draws.slack)[0].tolist()
+        self.bias += list(np.c_[middle, self.guard.slack(draws)] - self.slack[-len(gains) :])
+        self.spread += list(np.maximum(1.12 * (middle - low) / 1.645, 1e-4))
+
+    def _corrected(self, rows: slice | list[int]) -> tuple[Array, Array]:
+        """Slack as the ensemble would give it, and its spread, from the nearest verified point."""
+        nearest = cdist(self.points[rows], self.points[self.verified]).argmin(axis=1)
+        bias, spread = np.array(self.bias)[nearest], np.array(self.spread)[nearest]
+        # Where a verified point is wild, its doubt says little about its calmer neighbours.
+        exact = np.isin(np.arange(len(self.points))[rows], self.verified)[:, None]
+        return self.slack[rows] + np.where(exact, bias, bias.clip(-0.5, 0.5)), spread.clip(max=0.5)
+
+    def best(self, target: float = TARGET) -> int:
+        slack, spread = self._corrected(slice(None))
+        log_chance = log_ndtr(slack[:, :_SPECS] / spread).sum(axis=1)
+        log_chance[self.verified] = np.log(np.maximum(self.chances, 1e-300))
+        return self._pick(np.exp(log_chance), slack, self.cost, target)
+
+    @staticmethod
+    def _pick(chance: Array, slack: Array, cost: Array, target: float) -> int:
+        danger = np.where(np.isfinite(cost), -slack[:, _SPECS:].clip(max=0).sum(axis=1), np.inf)
+        if danger.min() > 0:
+            return int(np.argmin(danger))
+        chance = np.where(danger > 0, -1, chance)
+        if chance.max() < 0.05:
+            shortfall = np.linalg.norm(np.arcsinh((0.05 - slack[:, :_SPECS]).clip(0)), axis=1)
+            return int(np.argmin(np.where(danger > 0, np.inf, shortfall + 1e-3 * cost)))
+        enough = target if chance.max() >= target else 0.98 * chance.max()
+        return int(np.argmin(np.where(chance >= enough, cost, np.inf)))
+
+    def linear_steps(self, index: int, radius: float) -> Array:
+        """Towards the optimum of the problem linearised at this point."""
+        centre, (low, high) = self.points[index], self.space.box
+        nudges = np.where(centre + 0.1 * radius > high, -0.1, 0.1) * radius
+        self.add(centre + np.diag(nudges))
+        slopes = ((self.slack[-len(centre) :] - self.slack[index]) / nudges[:, None]).T
+        slack, spread = (rows[0] for rows in self._corrected([index]))
+        slack[:_SPECS] -= (ndtri(TARGET) + 0.1) * spread
+        size, steps = len(centre), []
+        for reach in (radius, 3 * radius):
+            # The last variable buys a miss of the specifications, so that there is always an answer.
+            slope = np.c_[slopes, np.arange(len(slack)) < _SPECS]
+            found = minimize(
+                lambda x: (
+                    np.hypot(np.linalg.norm(x[:size]), 1e-6)
+                    + SPARSITY * np.hypot(x[:size], 1e-3 * radius).sum()
+                    + 100 * x[size]
+                ),
+                np.r_[centre, 0],
+                method="SLSQP",
+                bounds=[*np.clip([centre - reach, centre + reach], low, high).T, (0, None)],
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda x, slope=slope: slack + slope @ (x - np.r_[centre, 0]),
+                    "jac": lambda x, slope=slope: slope,
+                },
+                options={"maxiter": 30},
+            ).x[:size]
+            found[np.abs(found) < 0.02 * np.linalg.norm(found)] = 0
+            steps += [(centre + found) / 2, *(found * out for out in (1, 1.01, 1.03, 1.07, 1.15))]
+        return np.nan_to_num(steps)
+
+    def choice(self) -> Candidate | None:
+        slack = self.slack[self.verified] + self.bias
+        cost = self.cost[self.verified]
+        best = self._pick(np.array(self.chances), slack, cost, TARGET - 0.005)
+        room = slack[best, _SPECS:]
+        if room.min() < -1e-9 or not np.isfinite(cost[best]):
+            return None
+        binding = self.guard.names[int(np.argmin(room))] if room.min() < 0.03 else None
+        return Candidate(self.gains[best], self.chances[best], binding)

@@ -1,0 +1,1 @@
+"""A controller's gains and structure, from its signals."""

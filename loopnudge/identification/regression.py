@@ -1,0 +1,68 @@
+"""Least squares for a controller's output, whose errors are white noise plus a random walk.
+
+Every sample of PV that the historian dropped or bent adds a lasting error to the integral, so
+ordinary least squares would be far too sure of itself. The differences of such errors have a
+tridiagonal covariance. Differencing also removes the output bias and the integrator's state,
+which start afresh, unknown, after each stay at a limit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky_banded, lapack
+
+from loopnudge.arrays import Array
+
+
+class Whitener:
+    def __init__(self, rows: Array, segment: Array, walk: float) -> None:
+        """`walk` is the variance that the walk gains each sample, over the white noise's."""
+        index = np.flatnonzero(rows)
+        paired = segment[index[1:]] == segment[index[:-1]]
+        self.earlier, self.later = index[:-1][paired], index[1:][paired]
+        shared = np.append(self.later[:-1] == self.earlier[1:], False)
+        bands = np.array([2 + walk * (self.later - self.earlier), -1.0 * shared[: paired.sum()]])
+        self.factor = cholesky_banded(bands, lower=True) if paired.any() else bands
+        self.log_determinant = 2 * float(np.log(self.factor[0]).sum())
+
+    def __len__(self) -> int:
+        return len(self.later)
+
+    def __call__(self, signal: Array) -> Array:
+        return lapack.dtbtrs(self.factor, signal[self.later] - signal[self.earlier], uplo="L")[0]
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: Array
+    residuals: Array
+    inverse: Array  # of the normal matrix
+
+    @property
+    def variance(self) -> float:
+        spare = max(len(self.residuals) - len(self.coefficients), 1)
+        return float(self.residuals @ self.residuals) / spare
+
+
+def least_squares(columns: Array, target: Array) -> Solution:
+    """`columns` is (regressors, rows). One that the rows never excite gets a vast variance."""
+    normal = columns @ columns.T
+    norms = np.sqrt(np.diag(normal))
+    norms = np.maximum(norms, 1e-30)
+    scales = np.outer(norms, norms)
+    inverse = np.linalg.inv(normal / scales + 1e-13 * np.eye(len(norms))) / scales
+    coefficients = inverse @ (columns @ target)
+    return Solution(coefficients, target - coefficients @ columns, inverse)
+
+
+def correlation_time(residuals: Array) -> float:
+    """How many samples count as one, by the variance of sums over blocks; at least 1."""
+    power, longest = float(np.mean(residuals**2)), 1.0
+    for block in (4, 16, 64):
+        count = len(residuals) // block
+        if count >= 8 and power > 0:
+            sums = residuals[: count * block].reshape(count, block).sum(axis=1)
+            longest = max(longest, float(np.mean(sums**2)) / (block * power))
+    return longest

@@ -1,0 +1,1 @@
+"""An ensemble of plants from a loop's windows, and what it predicts."""

@@ -1,0 +1,175 @@
+"""Windows as input and output records of one plant stage, stacked for fitting.
+
+Shapes: w windows, n samples. Rows are aligned on the step, and start from 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from loopnudge.arrays import Array
+from loopnudge.gains import Structure
+from loopnudge.results import Controller, Trace, Window
+
+MOST_SAMPLES = 2500  # after the step; finer records are averaged down
+
+
+@dataclass(frozen=True)
+class Experiments:
+    input: Array  # (w, n)
+    output: Array  # (w, n)
+    mask: Array  # (w, n): 1 where the output was recorded
+    level: Array  # (w, 1): the input before the step, from the pivot
+    steps: Array  # (w,): the setpoint's
+    period: float
+    start: int  # the index of the step
+    least_delay: float  # s: one tick of the controller, or 0 between two PVs
+    echo: float  # how much of the output's noise shows in the input's same sample
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def duration(self) -> float:
+        return (self.input.shape[1] - self.start) * self.period
+
+    def __getitem__(self, rows: Array | slice | list[int]) -> Experiments:
+        fields = ("input", "output", "mask", "level", "steps")
+        return replace(self, **{name: getattr(self, name)[rows] for name in fields})
+
+    def averaged(self) -> Experiments:
+        """One record that obeys the same linear plant, with less noise: a cheap start for fits."""
+        weights = (self.steps / np.abs(self.steps).sum())[None]
+        return replace(
+            self,
+            input=weights @ self.input,
+            output=weights @ self.output,
+            mask=self.mask.max(axis=0, keepdims=True),
+            level=np.zeros((1, 1)),
+            steps=weights @ self.steps,
+        )
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """All that decides a step response besides the gains and the plant."""
+
+    step: float
+    pv: float  # at rest before the step
+    op: tuple[float, ...]  # the same, for each level
+    level: float  # the outer stage's input at rest, from the pivot of its curve
+    structures: tuple[Structure, ...]
+
+    def resembles(self, other: Conditions) -> bool:
+        apart = max(abs(self.step - other.step), abs(self.pv - other.pv))
+        return apart < 0.1 * abs(other.step) and self.structures == other.structures
+
+
+@dataclass(frozen=True)
+class Run:
+    """A used window, with the gains and structure of its pooled controller."""
+
+    window: Window
+    gains: Array
+    structures: tuple[Structure, ...]
+
+    @classmethod
+    def of(cls, window: Window, controllers: Sequence[Controller]) -> Run:
+        assert window.controller
+        controller = controllers[window.controller - 1]
+        return cls(window, controller.tuning.as_array(), controller.structures)
+
+    def conditions(self, pivot: float, after: bool = False) -> Conditions:
+        """At rest before the step, or after its response."""
+        trace = trace_of(self.window)
+        rest = slice(-max(len(trace.sp) // 10, 1), None) if after else slice(trace.start)
+        pv, op = trace.pv[:, rest].mean(axis=1), trace.op[:, rest].mean(axis=1)
+        level = float(pv[1] if len(pv) > 1 else op[0]) - pivot
+        return Conditions(
+            self.window.step, float(pv[0]), tuple(op.tolist()), level, self.structures
+        )
+
+
+def slow_part(signal: Array) -> Array:
+    """A moving average over a fortieth of the record, which removes most sensor noise."""
+    return uniform_filter1d(signal, signal.shape[-1] // 80 * 2 + 1, axis=-1)
+
+
+def trace_of(window: Window) -> Trace:
+    if window.trace is None:
+        raise ValueError(f"the window at {window.step_time} was kept without its signals")
+    return window.trace
+
+
+def at_rest(window: Window) -> tuple[Array, Array]:
+    """Each level's PV and OP before the step."""
+    trace = trace_of(window)
+    return trace.pv[:, : trace.start].mean(axis=1), trace.op[:, : trace.start].mean(axis=1)
+
+
+def input_level(window: Window, level: int = 0) -> float:
+    """Where the stage's input rests before the step: the inner PV, or else OP."""
+    pv, op = at_rest(window)
+    return float(pv[level + 1] if level + 1 < len(pv) else op[level])
+
+
+def stack(windows: Sequence[Window], level: int, pivot: float) -> Experiments:
+    """The records of the stage that ends in this level's PV."""
+    traces = [trace_of(window) for window in windows]
+    period = float(np.quantile([trace.period for trace in traces], 0.5, method="higher"))
+    duration = min((len(trace.sp) - trace.start) * trace.period for trace in traces)
+    period *= np.ceil(duration / period / MOST_SAMPLES - 1e-9)
+    start = max(int(trace.start * trace.period / period + 1e-6) for trace in traces)
+    index = np.arange(-start, int(duration / period + 1e-6))
+    actuated = level == len(traces[0].pv) - 1
+
+    rows, echoes = [], []
+    for window, trace in zip(windows, traces, strict=True):
+        driven = _with_true_kick(window, level) if actuated else trace.pv[level + 1]
+        signals = driven - input_level(window, level), trace.pv[level] - at_rest(window)[0][level]
+        # The first samples answer inputs from before the record, still in the dead time.
+        known = ~trace.missing & (
+            np.arange(len(trace.sp)) >= min(trace.start // 5 + 2, trace.start - 1)
+        )
+        rows.append([_resample(x, trace, index, period) for x in (*signals, 1.0 * known)])
+        bends = np.diff(rows[-1][:2], 2)[:, len(index) // 2 :]
+        echoes.append(bends[0] @ bends[1] / max(bends[1] @ bends[1], 1e-300))
+    driven, output, mask = np.array(rows).transpose(1, 0, 2).copy()
+    tick = float(np.median([window.fits[level].period for window in windows]))
+    return Experiments(
+        driven,
+        output,
+        np.round(mask),
+        np.array([[input_level(window, level) - pivot] for window in windows]),
+        np.array([window.step for window in windows]),
+        period,
+        start,
+        least_delay=min(tick, period) if actuated else 0.0,
+        echo=float(np.median(echoes)) if actuated and tick < 0.9 * period else 0.0,
+    )
+
+
+def _resample(signal: Array, trace: Trace, index: Array, period: float) -> Array:
+    """The mean over each new sample's period; 0 before the record starts."""
+    ratio = period / trace.period
+    edges = trace.start + np.append(index, index[-1] + 1) * ratio
+    total = np.interp(edges, np.arange(len(signal) + 1), np.r_[0, np.cumsum(signal)])
+    return np.diff(total) / ratio
+
+
+def _with_true_kick(window: Window, level: int) -> Array:
+    """OP, with the area of its jump at the step put right where the log was too slow to show it."""
+    trace, fit = trace_of(window), window.fits[level]
+    op, k, h = trace.op[level].copy(), trace.start, trace.period
+    if level or fit.period > 0.9 * h or fit.doubt:
+        return op
+    area = 0.0
+    if fit.structure.derivative_on == "error" and fit.gains.kd and fit.gains.tf < h / 2:
+        op[k], area = op[k + 1], fit.structure.sign * fit.gains.kd * window.step
+    area += (op[k] - op[k - 1]) * (fit.lead + (fit.period - h) / 2)
+    op[k] += area / h
+    return op

@@ -1,0 +1,209 @@
+"""Step tests played on a plant model.
+
+Shapes: m tunings, p plants, n samples. Gains are rows of four or eight.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from loopnudge.arrays import Array
+from loopnudge.decisions import Prediction
+from loopnudge.dynamics.closedloop import ClosedLoop, Margins
+from loopnudge.dynamics.pid import Pid
+from loopnudge.metrics import label_draws, measure
+from loopnudge.modelling.experiments import Conditions
+from loopnudge.modelling.mismatch import KNOTS, hats
+from loopnudge.modelling.model import PlantModel
+from loopnudge.modelling.stage_fit import balanced_normals
+from loopnudge.results import Label
+from loopnudge.settings import Loop
+
+SAMPLES_AT_ONCE = 3_000_000
+PLOTTED_POINTS = 250
+Z_90 = 1.645
+
+
+@dataclass(frozen=True)
+class Draws:
+    metrics: Array  # (m, p, 4)
+    slack: Array  # (m, p, 4)
+    stable: Array  # (m, p)
+    sensitivity: Array  # (m, p, levels)
+    pv_range: Array  # (m, p, 2), in the tags' units, without noise
+    op_range: Array  # (m, p, 2), at the valve
+    response: Array  # (m, p, points), at Predictor.plotted
+
+
+class Predictor:
+    def __init__(self, loop: Loop, model: PlantModel, caution: float = 1.0) -> None:
+        """`caution` multiplies the model's expected error."""
+        self.loop, self.model, self.caution = loop, model, caution
+        self.samples = round(loop.step_test.duration / model.period)
+        self.plotted = np.unique(np.linspace(0, self.samples - 1, PLOTTED_POINTS).astype(int))
+        straight = tuple(replace(stage, curvature=0.0) for stage in model.plants[0])
+        self._straight = ClosedLoop([straight], model.period, self.samples)
+        self._nominal = ClosedLoop(model.plants[:1], model.period, self.samples)
+        self._ensemble = ClosedLoop(model.plants[1:], model.period, self.samples)
+
+    def _pids(self, gains: Array, cases: Sequence[Conditions], limited: bool = True) -> list[Pid]:
+        pids = []
+        for i, (low, high) in enumerate(self.model.limits):
+            room = np.array([[-np.inf, np.inf]] * len(cases))
+            for side, limit in enumerate((low, high)):
+                if limited and limit is not None:
+                    room[:, side] = [limit - case.op[i] for case in cases]
+            room = np.c_[np.minimum(room[:, 0], 0), np.maximum(room[:, 1], 0)]
+            pids.append(
+                Pid.batch(gains[:, 4 * i : 4 * i + 4], [c.structures[i] for c in cases], room)
+            )
+        return pids
+
+    def features(self, gains: Array, cases: Sequence[Conditions]) -> Array:
+        """Tests are alike if their responses are, and their steps and operating points."""
+        sp = np.ones((len(gains), self.samples))
+        response = self._straight.run(self._pids(gains, cases, limited=False), sp)[0][0, :, 0]
+        sampled = response[:, (np.geomspace(0.01, 1, 24) * (self.samples - 1)).astype(int)]
+        place = np.array([[case.step, case.pv] for case in cases]) / self.model.test.step
+        return np.c_[np.nan_to_num(sampled, nan=3).clip(-1, 3) / np.sqrt(6), place * [0.05, 0.03]]
+
+    def disturbed(self, gains: Array, cases: Sequence[Conditions], added: Array) -> Array:
+        """What feedback leaves of curves (m, n) added to PV; all of them where it is unstable."""
+        pids = self._pids(gains, cases, limited=False)
+        left = self._straight.run(pids, np.zeros_like(added), [added[:, None]])[0][0, :, 0]
+        return np.where(self._straight.margins(pids).stable, left, added)
+
+    def _margins(self, closed: ClosedLoop, pids: list[Pid], cases: Sequence[Conditions]) -> Margins:
+        level = np.array([case.level for case in cases])
+        before, stage = closed.margins(pids, level), self.model.plants[0][0]
+        if not stage.curvature:
+            return before
+        slope = np.maximum(1 + 2 * stage.curvature * level, 0.1)
+        move = np.array([case.step for case in cases]) * stage.denominator[-1] / stage.numerator[-1]
+        after = closed.margins(pids, level + move / slope)
+        return Margins(
+            before.stable & after.stable, np.maximum(before.sensitivity, after.sensitivity)
+        )
+
+    def stable(self, gains: Array, cases: Sequence[Conditions]) -> Array:
+        return self._margins(self._nominal, self._pids(gains, cases), cases).stable[:, 0]
+
+    @cached_property
+    def _modes(self) -> Array:
+        assert self.model.mismatch
+        return self.model.mismatch.modes @ hats(np.arange(self.samples) / self.samples)
+
+    @cached_property
+    def _normals(self) -> Array:
+        return balanced_normals(len(self.model.plants) - 1, len(KNOTS), np.random.default_rng(0))
+
+    def draws(
+        self,
+        gains: Array,
+        cases: Sequence[Conditions] = (),
+        nominal: bool = False,
+        error: tuple[Array, Array] | None = None,
+    ) -> Draws:
+        """On every plant, or on the best fit alone. The default case is the loop's step test."""
+        parts = list(self._batches(gains, cases or [self.model.test] * len(gains), nominal, error))
+        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _batches(
+        self,
+        gains: Array,
+        cases: Sequence[Conditions],
+        nominal: bool,
+        error: tuple[Array, Array] | None,
+    ) -> Iterator[tuple[Array, ...]]:
+        assert self.model.mismatch
+        closed = self._nominal if nominal else self._ensemble
+        normals = np.zeros((1, len(KNOTS))) if nominal else self._normals
+        mean, spread = error or self.model.mismatch.posterior(
+            self.features(gains, cases), self.caution
+        )
+        stride = max(SAMPLES_AT_ONCE // (len(closed.plants) * self.samples), 1)
+        for first in range(0, len(gains), stride):
+            rows = slice(first, first + stride)
+            some, pids = cases[rows], self._pids(gains[rows], cases[rows])
+            step, level, rest_pv, rest_op = np.array(
+                [[c.step, c.level, c.pv, c.op[-1]] for c in some]
+            ).T
+            step, rest_pv, rest_op = (x[:, None, None] for x in (step, rest_pv, rest_op))
+            margins = self._margins(closed, pids, some)
+            added = (step * (mean[rows, None] + spread[rows, None] * normals)) @ self._modes
+            sp = np.broadcast_to(step[:, 0], (len(some), self.samples))
+            pv, op = closed.run(pids, sp, [added], level, stable=margins.stable)
+            response = pv[0] / step
+            yield (
+                *measure(response, self.model.period, self.loop.specs, margins.stable),
+                margins.stable,
+                margins.sensitivity,
+                rest_pv + _range(pv[0]),
+                rest_op + _range(op[-1]),
+                response[..., self.plotted],
+            )
+
+    def labels(self, draws: Draws) -> list[Label]:
+        pairs = zip(draws.metrics, draws.slack, strict=True)
+        return [label_draws(*pair, self.loop.specs, "model") for pair in pairs]
+
+    def noise_gain(self, gains: Array) -> float:
+        pids = self._pids(gains[None], [self.model.test], limited=False)
+        impulse = np.eye(1, self.samples)
+        return float(np.linalg.norm(self._straight.run(pids, 0 * impulse, [impulse[None]])[1][-1]))
+
+    def predict(self, gains: Array, case: Conditions | None = None) -> Prediction:
+        case = case or self.model.test
+        draws = self.draws(gains[None], [case])
+        low, middle, high = np.quantile(draws.response[0].clip(-10, 10), [0.05, 0.5, 0.95], axis=0)
+        scatter = 0.0 if self.model.scatter is None else Z_90 * self.model.scatter
+        band = (
+            middle - np.hypot(middle - low, scatter),
+            middle,
+            middle + np.hypot(high - middle, scatter),
+        )
+        noise_gain, noise = min(self.noise_gain(gains), 1e12), 3 * self.model.noise
+        pv_range = _extremes(draws.pv_range[0]) + noise * np.array([-1, 1])
+        op_range = _extremes(draws.op_range[0]) + noise * noise_gain * np.array([-1, 1])
+        if self.model.limits[-1] != (None, None):
+            op_range = op_range.clip(*self.model.limits[-1])
+        loop_gain = self._nominal.loop_gains(self._pids(gains[None], [case]), case.level)[0][0, 0]
+        return Prediction(
+            self.labels(draws)[0],
+            self.plotted * self.model.period,
+            np.array(band),
+            tuple(pv_range.tolist()),
+            tuple(op_range.tolist()),
+            float(np.median(draws.sensitivity[0], axis=0).max()),
+            *_gain_and_phase_margins(loop_gain[-len(self._nominal.angles) :]),
+            noise_gain,
+        )
+
+
+def _range(signal: Array) -> Array:
+    return np.stack([signal.min(axis=-1, initial=0), signal.max(axis=-1, initial=0)], axis=-1)
+
+
+def _extremes(ranges: Array) -> Array:
+    return np.array([np.quantile(ranges[:, 0], 0.05), np.quantile(ranges[:, 1], 0.95)])
+
+
+def _gain_and_phase_margins(loop_gain: Array) -> tuple[float | None, float | None]:
+    """How far the gain may rise, and the least phase margin in degrees."""
+    size, phase = np.log(np.abs(loop_gain) + 1e-300), np.unwrap(np.angle(loop_gain))
+
+    def at_zeros(level: Array, values: Array) -> Array:
+        i = np.flatnonzero(level[:-1] * level[1:] < 0)
+        return values[i] + (values[i + 1] - values[i]) * level[i] / (level[i] - level[i + 1])
+
+    gains = np.exp(-at_zeros(np.cos(phase / 2), size))
+    phases = np.degrees(at_zeros(size, phase)) % 360 - 180
+    gains = gains[(gains > 1) & (gains < 1e4)]
+    return (
+        float(gains.min()) if len(gains) else None,
+        float(phases[np.argmin(np.abs(phases))]) if len(phases) else None,
+    )

@@ -1,0 +1,54 @@
+"""What a step test must not be expected to do. It is as good as the plant model, and no better."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from loopnudge.arrays import Array
+from loopnudge.modelling.predictor import Draws, Predictor
+
+CAUTIOUS = 0.95  # the quantile of the ensemble that must be safe
+LEAST_STABLE = 0.98
+BROKEN = -10.0  # the slack of an unstable loop
+
+
+class Guard:
+    """Slack of each safety limit, as a share of it. All are at least 0 for a safe test."""
+
+    def __init__(self, predictor: Predictor, baseline: Array) -> None:
+        self.predictor, loop = predictor, predictor.loop
+        now = predictor.draws(baseline[None])
+        present = np.quantile(now.sensitivity[0], CAUTIOUS, axis=0) * (1 + 1e-9)
+        self.sensitivity = np.maximum(loop.safety.max_sensitivity, present)
+        overshoot = float(np.median(now.metrics[0, :, 3]))
+        self.overshoot = max(2 * loop.specs.overshoot, min(overshoot, 90) + 10)
+        self.noise = 3 * predictor.model.noise
+        self.names = [
+            f"the limit of {limit:.3g} on the {level + ' loop' if loop.inner else 'loop'}'s maximum sensitivity"
+            for level, limit in zip(loop.levels, self.sensitivity, strict=True)
+        ]
+        self.names.append(f"the limit of {self.overshoot:.3g} % on a test's overshoot")
+        for name in ("pv_limits", "op_limits"):
+            if limits := getattr(loop.safety, name):
+                self.names.append(f"[safety] {name} of {limits[0]:g} to {limits[1]:g}")
+
+    def slack(self, draws: Draws) -> Array:
+        """Shaped (tunings, len(names))."""
+        safety = self.predictor.loop.safety
+        columns = [1 - draws.metrics[..., 3] / self.overshoot]
+        for limits, ranges, noise in (
+            (safety.pv_limits, draws.pv_range, self.noise),
+            (safety.op_limits, draws.op_range, 0.0),
+        ):
+            if limits:
+                room = np.minimum(ranges[..., 0] - limits[0], limits[1] - ranges[..., 1]) - noise
+                columns.append(room / (limits[1] - limits[0]))
+        slack = np.c_[
+            self.sensitivity / np.quantile(draws.sensitivity, CAUTIOUS, axis=1) - 1,
+            np.quantile(np.stack(columns, axis=-1), 1 - CAUTIOUS, axis=1),
+        ]
+        stable = draws.stable.mean(axis=1, keepdims=True) >= LEAST_STABLE
+        return np.where(stable, slack.clip(BROKEN), BROKEN)
+
+    def allows(self, gains: Array) -> Array:
+        return (self.slack(self.predictor.draws(gains)) >= 0).all(axis=1)

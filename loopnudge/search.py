@@ -1,0 +1,309 @@
+"""What to do next: a pure, seeded function of the analysis and the trials so far."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from loopnudge import explain, guided
+from loopnudge.ace import Observation, next_step
+from loopnudge.alignment import noise_level
+from loopnudge.analysis import PASSING, Analysis, controller_of
+from loopnudge.baseline import window_at
+from loopnudge.decisions import CONFIDENCE, Outcome, Prediction, Proposal, Strategy, Trial
+from loopnudge.gains import Tuning
+from loopnudge.modelling.predictor import Z_90, Predictor
+from loopnudge.results import Label, Window
+from loopnudge.safety import Guard
+from loopnudge.settings import Loop
+from loopnudge.space import GainSpace
+
+WORTH_A_TEST = 0.1  # the least chance of passing for which a plant is disturbed
+SURPRISE = 3.0  # standard deviations
+REFUTED = 0.02  # a chance so low, by a test's own record, overrules the model
+WIDENING, MOST_CAUTION = 2.0, 8.0  # for each surprise
+PATIENCE, BLIND_PATIENCE = 5, 10  # tests without progress, with a model and without
+UNUSABLE_IN_A_ROW = 3
+
+
+def next_action(
+    loop: Loop,
+    analysis: Analysis,
+    baseline: Tuning | None,
+    trials: Sequence[Trial] = (),
+    strategy: Strategy = "guided",
+) -> Proposal | Outcome:
+    """The next step test, or the end of the search. `baseline` is the tuning it started from."""
+    if analysis.diagnosis or baseline is None:
+        unknown = "The gains that run now are not known. Declare them in the loop file."
+        return Outcome("refused", str(analysis.diagnosis or unknown))
+    search = _Search(loop, analysis, baseline, trials)
+    if not search.tests and search.present and search.present.chance >= PASSING:
+        return search.already_passing()
+    if outcome := search.stuck_on_unusable_tests():
+        return outcome
+    return search.ace() if strategy == "ace" else search.guided()
+
+
+def predict(loop: Loop, analysis: Analysis, tuning: Tuning) -> Prediction | None:
+    """The loop file's step test with this tuning; None where there is no plant model."""
+    if analysis.model is None or len(tuning.levels) != len(loop.levels):
+        return None
+    return Predictor(loop, analysis.model).predict(tuning.as_array())
+
+
+def surprised(predicted: Label, recorded: Label) -> bool:
+    """Whether a test's own record contradicts what was predicted for it."""
+    if predicted.passed and recorded.chance < REFUTED:
+        return True
+    # Settling time jumps from one swing to the next, so its distance says little.
+    slack = {
+        "steady_state_error": 0.005,
+        "rise_time": 0.05 * predicted.metrics["rise_time"].value,
+        "overshoot": 1.0,
+    }
+    for name, allowed in slack.items():
+        pair = predicted.metrics[name], recorded.metrics[name]
+        spread = np.hypot(*((estimate.high - estimate.low) / (2 * Z_90) for estimate in pair))
+        if abs(pair[0].value - pair[1].value) > SURPRISE * spread + allowed:
+            return True
+    return False
+
+
+class _Test:
+    """A trial that reached the plant."""
+
+    def __init__(self, loop: Loop, analysis: Analysis, trial: Trial) -> None:
+        self.trial, self.tuning = trial, trial.ran or trial.proposed
+        self.window: Window | None = window_at(loop, analysis.windows, trial.step_time)
+        self.aborted = trial.fate == "aborted"
+        self.label, self.chance, self.surprise = None, 0.0, self.aborted
+        window = self.window
+        if self.aborted or not (window and window.used and window.label and window.controller):
+            return
+        self.label = analysis.controllers[window.controller - 1].label or window.label
+        self.chance = self.label.chance
+        if own := window.own_label:
+            as_asked = (
+                self.tuning == trial.proposed and 0.8 < window.step / loop.step_test.size < 1.25
+            )
+            self.surprise = surprised(
+                trial.predicted if as_asked and trial.predicted else window.label, own
+            )
+            self.chance = min(self.chance, own.chance if own.chance < REFUTED else 1)
+        else:
+            self.chance = min(self.chance, window.label.chance)
+
+
+class _Search:
+    def __init__(
+        self, loop: Loop, analysis: Analysis, baseline: Tuning, trials: Sequence[Trial]
+    ) -> None:
+        self.loop, self.analysis, self.baseline, self.trials = loop, analysis, baseline, trials
+        self.tests = [_Test(loop, analysis, trial) for trial in trials if trial.fate != "rejected"]
+        self.tests_left = loop.tuning.max_tests - len(self.tests)
+        tested = {test.window.step_time for test in self.tests if test.window}
+        before = {w.controller for w in analysis.windows if w.used and w.step_time not in tested}
+        self.history = [c for c in analysis.controllers if c.number in before and c.label]
+        caution = min(WIDENING ** sum(test.surprise for test in self.tests), MOST_CAUTION)
+        self.predictor = analysis.model and Predictor(loop, analysis.model, caution)
+        self.present = analysis.label
+        if baseline != analysis.baseline:
+            seen = controller_of(analysis.controllers, baseline)
+            prediction = self._predict(baseline)
+            self.present = prediction.label if prediction else seen.label if seen else None
+
+    @cached_property
+    def space(self) -> GainSpace:
+        return GainSpace.around(self.loop, self.baseline, [c.tuning for c in self.history])
+
+    @cached_property
+    def guard(self) -> Guard | None:
+        return Guard(self.predictor, self.baseline.as_array()) if self.predictor else None
+
+    def _predict(self, tuning: Tuning) -> Prediction | None:
+        return self.predictor.predict(tuning.as_array()) if self.predictor else None
+
+    def already_passing(self) -> Outcome:
+        assert self.present
+        seen = controller_of(self.analysis.controllers, self.baseline)
+        words = [
+            f"The present gains meet the specifications, with a chance of {explain.percent(self.present.chance)}.",
+            f"Nearest to its limit: {explain.doubtful(self.loop, self.present)}.",
+        ]
+        if not (seen and seen.label):
+            words.append("That is the plant model's word; no usable step has run these gains.")
+        reason = " ".join([*words, *self.analysis.notes])
+        return Outcome("already_passing", reason, prediction=self._predict(self.baseline))
+
+    def stuck_on_unusable_tests(self) -> Outcome | None:
+        latest = self.tests[-UNUSABLE_IN_A_ROW:]
+        windows = [
+            t.window
+            for t in latest
+            if t.window and t.window.fault != "stale" and not (t.label or t.aborted)
+        ]
+        if len(windows) < UNUSABLE_IN_A_ROW:
+            return None
+        return Outcome(
+            "refused",
+            f"None of the last {len(windows)} tests could be used; in the latest, "
+            f"{windows[-1].reason}. Remove the cause, or use a larger step, and tune again.",
+        )
+
+    def guided(self) -> Proposal | Outcome:
+        passing = [t for t in self.tests if t.chance >= CONFIDENCE and not t.surprise]
+        if passing := [test for test in passing if self._admissible(test)]:
+            return self._tuned(
+                min(passing, key=lambda t: float(self.space.distance(t.tuning.as_array())))
+            )
+        if not (self.predictor and self.guard):
+            return self._blind()
+        avoided = [(t.ran or t.proposed).as_array() for t in self.trials if t.fate != "measured"]
+        history = [controller.tuning.as_array() for controller in self.history]
+        rng = np.random.default_rng([self.loop.tuning.seed, len(self.trials)])
+        best = guided.search(self.predictor, self.guard, self.space, history, avoided, rng)
+        if best is None:
+            return Outcome(
+                "not_found",
+                "No tuning within the bounds is expected to be stable and to keep "
+                f"{' and '.join(self.guard.names)}. Use a smaller step, or widen the bounds or those limits.",
+            )
+        tuning = Tuning.from_array(best.gains)
+        earlier = [test.trial.predicted.chance for test in self.tests if test.trial.predicted]
+        if best.chance < WORTH_A_TEST:
+            ending = "No safe tuning within the bounds is likely to meet the specifications."
+        elif self.tests_left <= 0:
+            ending = f"The budget of {self.loop.tuning.max_tests} tests is spent."
+        elif len(earlier) >= PATIENCE and best.chance < min(
+            max(earlier[: 1 - PATIENCE]) + 0.05, CONFIDENCE
+        ):
+            ending = (
+                f"After {len(self.tests)} tests the noise still hides whether any tuning passes, "
+                "and more tests of this size are not helping; a larger step would."
+            )
+        else:
+            return self._proposal(
+                tuning,
+                "the nearest tuning that very probably passes"
+                if best.chance >= CONFIDENCE
+                else "the tuning likeliest to pass",
+            )
+        return self._not_found(ending, tuning, best.binding)
+
+    def _admissible(self, test: _Test) -> bool:
+        """An operator may have run gains that the search would never propose."""
+        if test.tuning == test.trial.proposed:
+            return True
+        gains, space = test.tuning.as_array(), self.space
+        inside = (gains >= 0.97 * space.low) & (gains <= 1.03 * space.high)
+        inside[3::4] |= ~space.free[3::4]  # an identified Tf is too rough to hold against it
+        return bool(inside.all() and (not self.guard or self.guard.allows(gains[None])[0]))
+
+    def _blind(self) -> Proposal | Outcome:
+        margins = [_margin(test.label) if test.label else -np.inf for test in self.tests]
+        if len(margins) > BLIND_PATIENCE and np.argmax(margins) < len(margins) - BLIND_PATIENCE:
+            return self._not_found(f"The last {BLIND_PATIENCE} tests came no nearer to passing.")
+        return self.ace()
+
+    def ace(self) -> Proposal | Outcome:
+        history = [
+            Observation(c.tuning.as_array(), c.label.chance, margin=_margin(c.label))
+            for c in self.history
+            if c.label
+        ]
+        tests, trials = iter(self.tests), []
+        for trial in self.trials:
+            test = None if trial.fate == "rejected" else next(tests)
+            gains = (trial.ran or trial.proposed).as_array()
+            if test and test.label:
+                trials.append(Observation(gains, test.chance, margin=_margin(test.label)))
+            elif trial.fate != "measured":  # an unusable test says nothing about its gains
+                trials.append(Observation(gains, fate=trial.fate))
+        safe = self.guard.allows if self.guard else None
+        step = next_step(self.space, history, trials, self.tests_left, safe, self.loop.tuning.seed)
+        if step.gains is None:
+            return self._not_found(f"No tested tuning passes, and {step.reason}.")
+        tuning = Tuning.from_array(step.gains)
+        if step.action == "test":
+            return self._proposal(tuning, step.reason)
+        return self._tuned(
+            max((t for t in self.tests if t.tuning == tuning), key=lambda t: t.chance)
+        )
+
+    def _proposal(self, tuning: Tuning, why: str) -> Proposal:
+        loop, words, warnings = self.loop, [], list(self.analysis.notes)
+        if self.present:
+            words.append(f"With the present gains, {explain.doubtful(loop, self.present)}.")
+        if last := self.tests[-1] if self.tests else None:
+            if last.aborted:
+                words.append("The last test was aborted, so the search keeps clear of its gains.")
+            elif not last.label:
+                words.append(
+                    f"The last test could not be used: {last.window.reason if last.window else 'its step is not in the store'}."
+                )
+            elif last.surprise:
+                words.append(
+                    "The last test disagreed with its prediction, so the model is trusted less."
+                )
+        words.append(f"This is {why}: {explain.moves(loop, self.baseline, tuning)}.")
+        prediction = self._predict(tuning)
+        if prediction and self.predictor:
+            label, model = prediction.label, self.predictor.model
+            words.append(
+                f"The plant model gives it a chance of {explain.percent(label.chance)} to pass, and expects that "
+                f"{explain.doubtful(loop, label)}; {explain.margins(prediction)}."
+            )
+            present = self.predictor.noise_gain(self.baseline.as_array())
+            warnings += explain.warnings(loop, prediction, present, model.test.op[-1])
+            abort = explain.abort_rule(loop, label, model.noise)
+        else:
+            warnings.append(
+                f"{self.analysis.model_summary} So the search takes small steps, and nothing "
+                "checks this test for stability or limits beforehand."
+            )
+            traces = [
+                window.trace for window in self.analysis.windows if window.used and window.trace
+            ]
+            abort = explain.abort_rule(
+                loop, self.present, noise_level(traces[-1].pv[0]) if traces else 0
+            )
+        return Proposal(tuning, " ".join(words), abort, prediction, tuple(warnings))
+
+    def _tuned(self, test: _Test) -> Outcome:
+        assert test.label
+        reason = (
+            f"These gains were tested, and meet the specifications with a chance of "
+            f"{explain.percent(test.chance)}: {explain.moves(self.loop, self.baseline, test.tuning)}. "
+            f"Nearest to its limit: {explain.doubtful(self.loop, test.label)}."
+        )
+        return Outcome("tuned", reason, test.tuning, prediction=self._predict(test.tuning))
+
+    def _not_found(
+        self, ending: str, nearest: Tuning | None = None, binding: str | None = None
+    ) -> Outcome:
+        prediction = self._predict(nearest) if nearest else None
+        label = prediction.label if prediction else None
+        if nearest is None and (labelled := [(t.tuning, t.label) for t in self.tests if t.label]):
+            nearest, label = max(
+                labelled, key=lambda pair: (round(pair[1].chance, 2), _margin(pair[1]))
+            )
+        words = [ending]
+        if nearest and label:
+            words.append(
+                f"The nearest that can be had is to {explain.moves(self.loop, self.baseline, nearest)}; "
+                f"then {explain.doubtful(self.loop, label)}."
+            )
+            held = [
+                f"the bound on {name}" for name in explain.at_bounds(self.space, nearest.as_array())
+            ]
+            if held := held + [binding] * bool(binding):
+                words.append(f"It is held back by {' and '.join(filter(None, held))}.")
+        words.append("Relax the specification that binds, or give the gains more room in [tuning].")
+        return Outcome("not_found", " ".join(words), nearest=nearest, prediction=prediction)
+
+
+def _margin(label: Label) -> float:
+    return min(margin.value for margin in label.margins.values())
