@@ -109,11 +109,18 @@ def stop(loop_file: LoopFile, store: StoreFolder, name: Name, comment: Comment =
 def status(store: StoreFolder, as_json: AsJson = False) -> None:
     """List each loop, its campaign, and what that waits for."""
     from cli.views import show_status
+    from deployments.connection import named_server, serving_server
     from storage.store import Store
     from tasks.status import loop_statuses
 
-    rows = loop_statuses(Store.open(store))
+    opened = Store.open(store)
+    rows, server = loop_statuses(opened), serving_server(opened.root)
+    if server:
+        rows = [row | {"link": server.page(row["link"])} for row in rows]
     if as_json:
         show_json(rows)
     else:
         show_status(rows)
+        unasked = any(row["waits_for"] == "approval" for row in rows)
+        if unasked and not (server or named_server()):
+            say("", "To put the questions to an operator:", command_line("serve", "--store", store))

@@ -9,11 +9,17 @@ from typing import Annotated
 
 import typer
 
-from cli import campaign_commands, loop_commands, report_command, store_commands
+from cli import (
+    campaign_commands,
+    demo_commands,
+    loop_commands,
+    report_command,
+    server_commands,
+)
 from loopnudge.errors import LoopnudgeError
+from tasks.cores import ONE_BLAS_THREAD
 
 BAD_INPUT = 2
-BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 app = typer.Typer(
     name="loopnudge",
@@ -22,7 +28,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (loop_commands, campaign_commands, report_command, store_commands):
+for module in (
+    demo_commands,
+    loop_commands,
+    campaign_commands,
+    report_command,
+    server_commands,
+):
     module.register(app)
 
 
@@ -47,9 +59,8 @@ def _options(
 
 
 def main() -> int:
-    # The matrices are small, so more threads only fight each other and the other loops' processes.
-    for name in BLAS_THREADS:
-        os.environ.setdefault(name, "1")
+    for name, threads in ONE_BLAS_THREAD.items():
+        os.environ.setdefault(name, threads)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows pipe cannot carry every tag's name

@@ -109,6 +109,22 @@ def show_status(rows: list[dict[str, Any]]) -> None:
     show_table([header, *body])
 
 
+def show_checkups(checkups: list[dict[str, Any]]) -> None:
+    rows = [
+        [
+            checkup["loop"] or Path(checkup["loop_file"]).name,
+            checkup["verdict"],
+            str(checkup["ingested"]),
+            (checkup["campaign"] or "") + " (new)" * checkup["opened"],
+        ]
+        for checkup in checkups
+    ]
+    show_table([["Loop", "Verdict", "New files", "Open campaign"], *rows])
+    for (name, *_), checkup in zip(rows, checkups, strict=True):
+        for text in filter(None, [checkup["note"], *checkup["problems"]]):
+            say("", f"{name}: {text}")
+
+
 def _window_row(loop: Loop, window: Window) -> list[str]:
     verdict = f"not used: {window.reason}" if window.reason else "used"
     if window.used and window.label:

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from loopnudge.errors import LoopnudgeError
-from storage.server_files import prefect_home, served_url
+from storage.server_files import prefect_home, served_at
 
 # Plant networks are closed, and what a plant runs is nobody else's business.
 NO_TELEMETRY = {
@@ -27,12 +27,18 @@ PATIENCE = 20.0  # s; a busy server is slow, and a missing one refuses at once
 class Server:
     api_url: str
     home: Path | None = None  # where its state is, if it is a store's own
+    ui_url: str | None = None  # where people reach it, if that is not beside the API
 
     @property
     def address(self) -> str:
         """The UI's address, without any password that the URL holds."""
-        parts = urlsplit(self.api_url.rstrip("/").removesuffix("/api"))
+        parts = urlsplit(self.ui_url or self.api_url.rstrip("/").removesuffix("/api"))
         return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+
+    def page(self, link: str | None) -> str | None:
+        """A link to a flow run, at the address that a store's own server has this time."""
+        _, found, rest = (link or "").partition("/v2/runs/")
+        return f"{self.address.rstrip('/')}{found}{rest}" if found and self.home else link
 
     def environment(self) -> dict[str, str]:
         """What a process needs besides this one's environment to work with the server."""
@@ -41,6 +47,7 @@ class Server:
         if self.home:
             bypass = [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), self._host]
             settings["PREFECT_HOME"] = str(self.home)
+            settings["PREFECT_UI_URL"] = self.address
             settings["no_proxy"] = settings["NO_PROXY"] = ",".join(filter(None, bypass))
             if secret := os.environ.get("PREFECT_SERVER_API_AUTH_STRING"):
                 settings["PREFECT_API_AUTH_STRING"] = secret
@@ -59,6 +66,13 @@ class Server:
             return False
         return status in (HTTPStatus.OK, HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 
+    def require_answer(self) -> None:
+        if not self.answers():
+            raise LoopnudgeError(
+                f"No Prefect server answers at {self.address}. Start it, or correct "
+                "PREFECT_API_URL, which ends in /api."
+            )
+
     @property
     def _host(self) -> str | None:
         return urlsplit(self.api_url).hostname
@@ -69,12 +83,17 @@ def named_server() -> Server | None:
     return Server(url) if url else None
 
 
+def serving_server(store_root: Path) -> Server | None:
+    if not (note := served_at(store_root)):
+        return None
+    return Server(
+        note["api_url"], prefect_home(store_root) if note["own"] else None, note["ui_url"]
+    )
+
+
 def find_server(store_root: Path, warn: Callable[[str], None]) -> Server | None:
     """The server that PREFECT_API_URL names, or else the one that serves this store."""
-    server = named_server()
-    if not server and (served := served_url(store_root)):
-        url, own = served
-        server = Server(url, prefect_home(store_root) if own else None)
+    server = named_server() or serving_server(store_root)
     if server and not server.answers():
         warn(f"No Prefect server answers at {server.address}, so this runs without one.")
         return None

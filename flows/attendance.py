@@ -1,6 +1,6 @@
 """See that each supervised campaign has one run of the tune deployment attending to it.
 
-A second run does no harm: it finds the question asked, and ends. So doubt is settled by starting one.
+A second run does no harm: it finds the question asked, and ends. So in doubt, one is started.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ from tasks.campaign import Job, is_outdated
 STUCK_AFTER = timedelta(minutes=5)  # a run spends seconds between two questions
 DIALOG_SAVED_WITHIN = timedelta(seconds=10)
 PAUSE_AFTER_FAILURE = timedelta(minutes=1)
-MOST_LOST_RUNS_AN_HOUR = 10
+MOST_LOST_RUNS_AN_HOUR = 20
+LOST = (StateType.CRASHED, StateType.PENDING, StateType.RUNNING)
 
 
 def summon(store: Store, campaign: Campaign, insist: bool = True) -> UUID | None:
@@ -50,11 +51,12 @@ def summon(store: Store, campaign: Campaign, insist: bool = True) -> UUID | None
         )
         found = [run for run in found if works_on(run, store)]
         attending = [run.id for run in found if _attends(client, run, store, campaign)]
-        if attending or campaign.closed or not (insist or _worth_another(found)):
-            asking = [
-                i for i in attending if campaign.question and campaign.question.flow_run == str(i)
-            ]
-            return next(iter(asking + attending), None)
+        wanted = insist or _worth_another(found)
+        if campaign.closed:  # only to say how to leave the loop, if a crash came before that
+            wanted = bool(found) and found[0].state_type in LOST and _worth_another(found)
+        if attending or not wanted:
+            asker = UUID(campaign.question.flow_run) if campaign.question else None
+            return asker if asker in attending else next(iter(attending), None)
         where = {"loop_file": campaign.loop_file, "store": str(store.root)}
         return client.create_flow_run_from_deployment(
             deployment,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from prefect import flow, get_run_logger
 
+from flows.approvals import collect_answer
 from flows.attendance import summon
 from flows.stage import stage
 from tasks.campaign import Job
@@ -24,6 +25,8 @@ def ingest_flow(
 ) -> list[str]:
     """Add extracts to the store: as history, or as the export of the waiting step test."""
     job = Job.load(loop_file, store, create=not step_test)
+    if step_test:
+        collect_answer(job)  # the approval may be a moment old
     lines = []
     for path in map(Path, files):
         if step_test:

@@ -12,6 +12,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def stage(function: Callable[P, R], name: str) -> Task[P, R]:
+def stage(function: Callable[P, R], name: str, run_name: str | None = None) -> Task[P, R]:
     # The store is the only memory: a result cached by Prefect could only be staler.
-    return Task(function, name=name, cache_policy=NO_CACHE, persist_result=False)
+    return Task(
+        function, name=name, task_run_name=run_name, cache_policy=NO_CACHE, persist_result=False
+    )

@@ -42,6 +42,12 @@ def latest(store: Store, loop_name: str) -> Campaign | None:
     return _read(files[-1])[0] if files else None
 
 
+def stamp(store: Store, loop_name: str) -> list[tuple[str, int, int]]:
+    """Something that changes whenever one of the loop's journals does."""
+    stats = ((path.name, path.stat()) for path in _files(store, loop_name))
+    return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
+
+
 def known_gains(store: Store, loop_name: str) -> KnownGains:
     return rules.known_gains(campaigns(store, loop_name))
 
@@ -66,10 +72,10 @@ def append(store: Store, campaign: Campaign, *events: Event) -> Campaign:
     after, loop_name = replay([*campaign.events, *events]), campaign.opened.loop
     path = _path(store, campaign.opened)
     with store.lock(_lock_name(loop_name)):
-        stored, end = _read(path)
+        stored, end, missing = _read(path)
         if len(stored.events) != len(campaign.events):
             raise JournalMovedError(loop_name)
-        _write_at(path, end, b"\n" + _lines(events))
+        _write_at(path, end, missing + _lines(events))
         _publish(store, loop_name)
     return after
 
@@ -112,9 +118,10 @@ def _files(store: Store, loop_name: str) -> list[Path]:
     return sorted((store.loop_dir(loop_name) / "journal").glob("[0-9]" * 6 + ".jsonl"))
 
 
-def _read(path: Path) -> tuple[Campaign, int]:
-    """The campaign, and the offset at which its last whole record ends."""
-    lines = path.read_bytes().rstrip().split(b"\n")
+def _read(path: Path) -> tuple[Campaign, int, bytes]:
+    """The campaign, the offset at which its records end, and the line end if that is missing."""
+    data = path.read_bytes()
+    lines = data.rstrip(b"\0 \r\n").split(b"\n")  # a power cut can leave zeros
     if len(lines) > 1 and not _is_json(lines[-1]):
         lines.pop()
     events = []
@@ -123,8 +130,10 @@ def _read(path: Path) -> tuple[Campaign, int]:
             events.append(_codec().validate_json(line))
         except ValidationError:
             raise _damaged(path, f"line {number} is not a record") from None
+    end = len(b"\n".join(lines))
+    ended = data[end : end + 1] == b"\n"
     try:
-        return replay(events), len(b"\n".join(lines))
+        return replay(events), end + ended, b"" if ended else b"\n"
     except CampaignError as error:
         raise _damaged(path, f"its records contradict each other: {error}") from None
 

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -53,19 +54,19 @@ def serving(store: Store) -> Iterator[None]:
         lock.release()
 
 
-def announce(store: Store, api_url: str, own: bool) -> None:
-    document = json.dumps({"api_url": api_url, "own": own})
+def announce(store: Store, api_url: str, ui_url: str | None, own: bool) -> None:
+    document = json.dumps({"api_url": api_url, "ui_url": ui_url, "own": own})
     write_bytes(prefect_home(store.root) / "server.json", document.encode())
 
 
-def served_url(store_root: Path) -> tuple[str, bool] | None:
-    """The API that this store is being served on, and whether the server is the store's own."""
+def served_at(store_root: Path) -> dict[str, Any] | None:
+    """What was announced, for as long as the store is being served."""
     home = prefect_home(store_root)
     try:
         found = json.loads((home / "server.json").read_bytes())
         with FileLock(home / "serve.lock", timeout=0):
             return None  # the note of a killed process, or of the store that this is a copy of
     except Timeout:
-        return found["api_url"], found["own"]
+        return found
     except (OSError, ValueError):
         return None

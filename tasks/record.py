@@ -59,7 +59,6 @@ def add_history(job: Job, path: Path, start: datetime | None = None) -> list[str
 def record(job: Job, path: Path, start: datetime | None = None, source: Source = "user") -> Receipt:
     """Raises UnusableExportError, and changes nothing, if the export does not hold the test."""
     from loopnudge.verification import find_test
-
     from tasks.ingest import ingest_file, read_extract
 
     digest, start = file_digest(path), _anchored(job, start)
@@ -69,7 +68,7 @@ def record(job: Job, path: Path, start: datetime | None = None, source: Source =
     require_same_signals(job, campaign)
     request = campaign.approved()
     report(f"Checking {path.name}")
-    series = read_extract(job.loop, path, start)
+    series = read_extract(job.loop, path, start, job.store)
     found = find_test(job.loop, series, request.expected, request.proposed.after)
     measurement = _checked(campaign, request, found, source)
     # Samples first: a journalled test must have its window, and ingesting twice is harmless.
@@ -136,5 +135,5 @@ def _checked(
 
 
 def _same(one: Tuning, other: Tuning) -> bool:
-    pi = [[(g.kp, g.ki) for g in tuning.levels.values()] for tuning in (one, other)]
-    return bool(np.allclose(*pi, rtol=SAME_GAINS, atol=0))
+    first, second = ([(g.kp, g.ki) for g in tuning.levels.values()] for tuning in (one, other))
+    return bool(np.allclose(first, second, rtol=SAME_GAINS, atol=0))

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from multiprocessing import get_context
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from loopnudge.campaign import Campaign
 from loopnudge.errors import LoopnudgeError
 from loopnudge.loopfile import load_loop
 from storage.journal import JournalMovedError
+from storage.store import Store
 from tasks import inbox
 from tasks.campaign import Job, begin, outcome_holds
+from tasks.cores import usable_cores
+from tasks.progress import report
 
 if TYPE_CHECKING:
     from loopnudge.analysis import Analysis
@@ -27,6 +34,53 @@ class Checkup:
     opened: bool = False  # by this run
     note: str | None = None
     problems: tuple[str, ...] = ()
+
+
+# Runs check_loop on each loop file, for a store, and gives what each returned or raised.
+Spread = Callable[[list[str], str], list[Checkup | Exception]]
+
+
+def check_folder(folder: Path, store_root: Path, spread: Spread) -> tuple[Store, list[Checkup]]:
+    """A Checkup for every loop file, whatever becomes of the others."""
+    paths, checkups = loop_files(folder)
+    store, files = Store.open(store_root, create=True), [str(path) for path in paths]
+    results = dict(zip(files, spread(files, str(store.root)), strict=True)) if files else {}
+    # A worker that dies takes its pool's other loops with it. Halving finds the one at fault.
+    groups = [files]
+    while groups:
+        lost = [file for file in groups.pop() if isinstance(results[file], BrokenExecutor)]
+        for half in filter(None, (lost[::2], lost[1::2])):
+            results |= zip(half, spread(half, str(store.root)), strict=True)
+            groups += [half] if len(half) > 1 else []
+    for file, result in results.items():
+        checkups.append(
+            result if isinstance(result, Checkup) else Checkup(file, problems=(repr(result),))
+        )
+    return store, sorted(checkups, key=lambda checkup: checkup.loop_file)
+
+
+def gather(submit: Callable[[str], Any], files: list[str]) -> list[Checkup | Exception]:
+    """Submit every file, and wait for each future's result or exception."""
+    futures: list[Any] = []
+    with suppress(BrokenExecutor):
+        futures.extend(map(submit, files))
+    results: list[Checkup | Exception] = []
+    for future in futures:
+        report("Checking loops", len(results), len(files))
+        try:
+            results.append(future.result())
+        except Exception as error:
+            results.append(error)
+    return [*results, *(BrokenExecutor() for _ in files[len(futures) :])]
+
+
+def spread_over_processes(files: list[str], store: str) -> list[Checkup | Exception]:
+    """Without Prefect. Spawned, because a fork would copy other threads' locks."""
+    pool = ProcessPoolExecutor(min(usable_cores(), len(files)), get_context("spawn"))
+    try:
+        return gather(lambda file: pool.submit(check_loop, file, store), files)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def loop_files(folder: Path) -> tuple[list[Path], list[Checkup]]:

@@ -1,0 +1,109 @@
+"""The commands that need no plant: demo and rehearse."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from cli.options import Port
+from cli.output import command_line, progress, say
+
+Case = Annotated[Literal["single", "cascade"], typer.Option(help="One controller, or two.")]
+Folder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Where its files go. Default: a new folder in this one."),
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(demo)
+    app.command()(rehearse)
+
+
+def demo(case: Case = "single", folder: Folder = None) -> None:
+    """Retune a simulated compressor, on a Prefect server of its own."""
+    from cli.stages import FlowStages
+    from cli.views import show_summary
+    from deployments.connection import connected
+    from deployments.processes import ending_as_interrupt
+    from deployments.serve import own_server
+    from storage.atomic import write_bytes
+    from storage.store import Store
+    from tasks.example import Example
+
+    _forget_other_servers()
+    example = Example(folder or Path(f"loopnudge-demo-{case}"), case)
+    say("Retuning a simulated stand-in for the paper's compressor, from 30 past step tests.")
+    store = Store.open(example.store, create=True)
+    with ending_as_interrupt(), own_server(store) as service, connected(service.server), progress():
+        job = example.job()  # while the server starts
+        history, stages = example.history(job), FlowStages(job)
+        import flows  # noqa: F401
+
+        service.wait_for_server()
+        stages.ingest(history, None)
+        stages.analyze()
+        summary = stages.tune("simulator", None, new=False)
+    say("")
+    show_summary(summary)
+
+    from tasks.report.plots import before_after_png
+
+    plot, where = example.folder / "before-after.png", ("--store", example.store)
+    write_bytes(plot, before_after_png(job.loop, job.analyze(), job.latest()))
+    say(
+        "",
+        f"The responses before and after are in {plot}. Try next:",
+        command_line("report", example.loop_file, *where) + "   # one page to sign",
+        command_line("serve", *where) + "   # these flow runs in the Prefect UI",
+        command_line("rehearse") + "   # approve each test yourself",
+        command_line("init", "EXTRACT") + "   # start on a loop of your own",
+    )
+
+
+def rehearse(case: Case = "single", folder: Folder = None, port: Port = 0) -> None:
+    """Approve step tests in the Prefect UI, with a simulated plant."""
+    from cli.views import show_summary
+    from deployments.plan import Plan
+    from deployments.processes import ending_as_interrupt
+    from deployments.serve import served
+    from tasks import testers
+    from tasks.example import Example
+    from tasks.record import add_history
+    from tasks.summary import summarize
+
+    _forget_other_servers()
+    example = Example(folder or Path(f"loopnudge-rehearsal-{case}"), case)
+    with suppress(KeyboardInterrupt), ending_as_interrupt(), ExitStack() as stack:
+        with progress():
+            job = example.job()
+            add_history(job, example.history(job))
+            campaign = testers.tune(job, "rehearsal", new=True)
+            service = stack.enter_context(served(Plan(job.store.root), port=port))
+        shown = None
+
+        def ended() -> bool:
+            """Also says where the dialog is, whenever that changes."""
+            nonlocal campaign, shown
+            campaign = job.latest() or campaign
+            if campaign.question and (page := service.server.page(campaign.link)) != shown:
+                shown = page
+                say("Open this page, and choose Resume in the menu at its top right:", f"  {page}")
+            return bool(campaign.closed)
+
+        say("You are the operator of a simulated compressor. The first question takes a moment.")
+        service.wait_until(ended)
+        say("")
+        show_summary(summarize(job, campaign))
+        say("", f"The UI stays at {service.server.address} until Ctrl-C.")
+        service.wait_until(lambda: False)
+
+
+def _forget_other_servers() -> None:
+    """A site's Prefect settings would put these runs into the site's database."""
+    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+        del os.environ[name]

@@ -1,0 +1,144 @@
+"""Start and stop a store's Prefect server and its runner."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from pydantic import TypeAdapter
+
+from deployments.connection import Server, connected
+from deployments.plan import Plan
+from deployments.processes import POLL, Child
+from loopnudge.errors import LoopnudgeError
+from storage.server_files import prefect_home, served_at, serving
+from storage.store import Store
+from tasks.cores import ONE_BLAS_THREAD
+from tasks.progress import report
+
+LOOPBACK = "127.0.0.1"
+PORT = 4200
+STARTS_WITHIN = 300.0  # s
+PORT_FREED_WITHIN = 2.0  # s; the server of a killed command takes a moment to notice
+
+
+@dataclass
+class Service:
+    """A server, and the processes that this command has started for it."""
+
+    server: Server
+    children: list[Child] = field(default_factory=list)
+
+    def wait_until(self, done: Callable[[], object], patience: float = float("inf")) -> None:
+        """Raises LoopnudgeError if one of the processes ends meanwhile."""
+        deadline = time.monotonic() + patience
+        while True:
+            for child in self.children:
+                child.check()
+            if done():
+                return
+            if time.monotonic() > deadline:
+                late = self.children[-1]
+                raise LoopnudgeError(f"The Prefect {late.name} did not start. See {late.log}.")
+            time.sleep(POLL)
+
+    def wait_for_server(self) -> None:
+        report("Starting the Prefect server")
+        self.wait_until(self.server.answers, STARTS_WITHIN)
+
+
+@contextmanager
+def own_server(store: Store, host: str = LOOPBACK, port: int = 0) -> Iterator[Service]:
+    """A server with its state in the store, on a free port by default. It is still starting."""
+    secret = os.environ.get("PREFECT_SERVER_API_AUTH_STRING", "")
+    if not _is_loopback(host) and not all(secret.partition(":")):
+        raise LoopnudgeError(
+            f"Anyone who reaches {host} could approve a test on the plant. Set "
+            "PREFECT_SERVER_API_AUTH_STRING to user:password, or leave --host out."
+        )
+    with serving(store):
+        port, home = _free_port(host, port), prefect_home(store.root)
+        everywhere = host in ("0.0.0.0", "::")
+        near = _origin({"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host), port)
+        public = _origin(socket.gethostname(), port) if everywhere else near
+        server = Server(f"{near}/api", home, os.environ.get("PREFECT_UI_URL") or public)
+        settings = {
+            "PREFECT_SERVER_UI_API_URL": "/api",  # right under any name that reaches the server
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            # Prefect's default lets any page that is open in the operator's browser call it.
+            "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": public,
+        }
+        settings = {name: os.environ.get(name, value) for name, value in settings.items()}
+        child = Child("server", [host, str(port)], home, settings | server.environment())
+        try:
+            yield Service(server, [child])
+        finally:
+            child.stop()
+
+
+@contextmanager
+def served(
+    plan: Plan, host: str = LOOPBACK, port: int = PORT, shared: Server | None = None
+) -> Iterator[Service]:
+    """The store's deployments, being run: on a shared server, or else on the store's own."""
+    store = Store.open(plan.store, create=True)
+    with ExitStack() as stack:
+        if shared:
+            _check_shared(shared, plan)
+            stack.enter_context(serving(store))
+            service = Service(shared)
+        else:
+            service = stack.enter_context(own_server(store, host, port))
+            service.wait_for_server()
+        report("Deploying the flows")
+        words = [TypeAdapter(Plan).dump_json(plan).decode(), "shared" if shared else "own"]
+        settings = ONE_BLAS_THREAD | service.server.environment()
+        runner = Child("runner", words, prefect_home(store.root), settings)
+        stack.callback(runner.stop)
+        service.children.append(runner)
+        service.wait_until(lambda: served_at(store.root), STARTS_WITHIN)
+        yield service
+
+
+def _check_shared(server: Server, plan: Plan) -> None:
+    server.require_answer()
+    with connected(server):
+        from deployments.definitions import require_free_name
+
+        require_free_name(plan)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _origin(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _free_port(host: str, port: int) -> int:
+    """Try the port first: another server's answer there would pass for this one's."""
+    deadline = time.monotonic() + PORT_FREED_WITHIN
+    while True:
+        try:
+            with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+                if sys.platform != "win32":  # where this would share a port that is in use
+                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind((host, port))
+                return probe.getsockname()[1]
+        except OSError as error:
+            if time.monotonic() > deadline:
+                raise LoopnudgeError(
+                    f"Cannot listen on {host}, port {port}: {error.strerror}. Give another --port, "
+                    "or set PREFECT_API_URL to use a Prefect server that runs already."
+                ) from None
+            time.sleep(POLL)

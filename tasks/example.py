@@ -1,0 +1,55 @@
+"""The simulated compressor, as the files that a user would bring: a loop file and an extract."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from storage.atomic import write_bytes
+from storage.simulated import export_path
+from tasks.campaign import Job
+from tasks.progress import report
+
+if TYPE_CHECKING:
+    from loopnudge.compressor import Case
+
+HISTORY_BEGINS = datetime(2025, 1, 6, 8, tzinfo=UTC)
+SEED = 0
+
+
+@dataclass(frozen=True)
+class Example:
+    """Files that are there are kept, so the user can edit them and run it again."""
+
+    folder: Path
+    case: Case
+
+    @property
+    def loop_file(self) -> Path:
+        return self.folder / "compressor.toml"
+
+    @property
+    def store(self) -> Path:
+        return self.folder / "store"
+
+    def job(self) -> Job:
+        from loopnudge.compressor import loop_file
+
+        if not self.loop_file.exists():
+            write_bytes(self.loop_file, loop_file(self.case).encode())
+        return Job.load(self.loop_file, self.store, create=True)
+
+    def history(self, job: Job) -> Path:
+        """The extract. It is kept with the store's simulated exports, which marks the results."""
+        from loopnudge.compressor import past_tunings
+        from loopnudge.simulator import simulate_history
+        from storage.export import write_csv
+
+        path = export_path(job.store, job.loop, "history")
+        if not path.exists():
+            report("Simulating the compressor's history")
+            tunings = past_tunings(self.case, SEED)
+            write_csv(simulate_history(job.loop, tunings, HISTORY_BEGINS, SEED), path)
+        return path

@@ -1,0 +1,64 @@
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from tasks.campaign import stop
+from tasks.retune import Checkup, check_folder, check_loop, gather
+from tests.campaign.site import BRISK, SLUGGISH, Site
+
+
+def in_turn(files, store):
+    return [check_loop(file, store) for file in files]
+
+
+def check(site, spread=in_turn):
+    _, checkups = check_folder(site.loop_file.parent, site.store, spread)
+    return {Path(checkup.loop_file).stem: checkup for checkup in checkups}
+
+
+def test_only_a_failing_loop_gets_a_campaign_and_no_bad_file_stops_the_rest(tmp_path):
+    failing, passing, empty = (Site(tmp_path, unit).write_loop() for unit in ("A", "B", "C"))
+    history = failing.history(SLUGGISH, failing.inbox)
+    passing.history(BRISK, passing.inbox)
+    (failing.inbox / "junk.csv").write_text("no export")
+    os.utime(failing.inbox / "junk.csv", (history.stat().st_mtime,) * 2)
+    failing.loop_file.with_stem("broken").write_text("name = ")
+    for twin in ("D", "E"):
+        Site(tmp_path, twin).write_loop(name="twin")
+
+    first = check(failing)
+    assert {name: (c.verdict, c.opened) for name, c in first.items() if name != "C"} == {
+        "A": ("fail", True),
+        "B": ("pass", False),
+        **dict.fromkeys(["D", "E", "broken"], ("error", False)),
+    }
+    assert "junk.csv" in first["A"].problems[0]
+    assert (passing.campaign, empty.campaign) == (None, None)
+    assert failing.campaign.supervised
+
+    second = check(failing)["A"]
+    assert (second.ingested, second.opened, second.campaign) == (0, False, first["A"].campaign)
+
+
+def test_a_stopped_loop_is_left_alone_until_it_is_stepped_again(site):
+    check(site)
+    stop(site.job, "Shift operator")
+    assert not check(site)[site.unit].opened
+    site.export(SLUGGISH, folder=site.inbox)
+    assert check(site)[site.unit].opened
+
+
+def test_a_loop_that_kills_its_worker_takes_no_other_with_it(tmp_path):
+    sites = [Site(tmp_path, unit).write_loop() for unit in "ABCD"]
+
+    def spread(files, _):
+        def submit(file):
+            return pool.submit(os._exit, 1) if file.endswith("B.toml") else pool.submit(str, file)
+
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            results = gather(submit, files)
+        return [Checkup(r, verdict="pass") if isinstance(r, str) else r for r in results]
+
+    verdicts = [checkup.verdict for checkup in check(sites[0], spread).values()]
+    assert verdicts == ["pass", "error", "pass", "pass"]
