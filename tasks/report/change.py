@@ -4,34 +4,56 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from loopnudge.analysis import Analysis
+from loopnudge.analysis import Analysis, controller_of
 from loopnudge.campaign import Campaign, Request
 from loopnudge.campaign_events import Answered
 from loopnudge.decisions import CONFIDENCE, Prediction
+from loopnudge.explain import percent
+from loopnudge.forms import Form
+from loopnudge.gains import Structure
 from loopnudge.results import METRICS, Label
 from loopnudge.settings import Loop
-from tasks.report.comparison import Side, label_of, window_at
-from tasks.report.document import Block, Grid, Picture, Text, Tone
+from tasks.report.comparison import Side, label_of_test
+from tasks.report.document import Block, Grid, Picture, Text
 from tasks.report.history_plots import gain_space_png
 from tasks.report.plots import comparison_png
-from tasks.report.wording import METRIC_NAMES, chance, faceplate, moment, number, verdict
+from tasks.report.wording import (
+    faceplate,
+    moment,
+    number,
+    spec_limit,
+    spec_title,
+    spec_value,
+    verdict,
+)
 
 DECISIONS = {"approve": "approved", "reject": "rejected", "aborted": "reported an abort"}
 
 
-def gains_section(loop: Loop, sides: Sequence[Side]) -> list[Block]:
+def gains_section(loop: Loop, analysis: Analysis, sides: Sequence[Side]) -> list[Block]:
     if not sides:
         return []
     columns = [faceplate(loop, side.tuning) for side in sides]
-    header = ["Field", *(side.name for side in sides)]
-    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
-    if len(sides) == 2:
-        header.append("Change")
-        rows = [[*row, _relative_change(row[1], row[2])] for row in rows]
-    forms = [settings.form for settings in loop.levels.values()]
-    named = " and ".join(dict.fromkeys(form.preset or form.algorithm for form in forms))
-    note = f"In {named} form, as the loop file says. Check that the controller uses that form."
-    return [Grid(header, rows), Text(note)]
+    rows: list[list[str | Text]] = []
+    for field, before in columns[0].items():
+        after = columns[-1][field]
+        if len(sides) == 1:
+            rows.append([field, before])
+        elif before == after:
+            rows.append([field, before, after, "unchanged"])
+        else:
+            rows.append([field, before, Text("", lead=after), _relative_change(before, after)])
+    header = ["Field", *(side.name for side in sides), "Change"][: len(rows[0])]
+    seen, notes = controller_of(analysis.controllers, sides[0].tuning), []
+    for i, (level, settings) in enumerate(loop.levels.items()):
+        words = [_form(settings.form)]
+        if seen:
+            words.append(_structure(seen.structures[i], bool(seen.tuning.levels[level].kd)))
+        if not (settings.declared or settings.gain_tags):
+            words.append(f"“{sides[0].name}” was identified from the record.")
+        notes.append(" ".join(words))
+    note = notes[0] if len(set(notes)) == 1 else f"Outer: {notes[0]} Inner: {notes[1]}"
+    return [Grid(header, rows), Text(f"{note} Check all this against the controller.", "aside")]
 
 
 def response_section(loop: Loop, sides: Sequence[Side], simulated: bool) -> list[Block]:
@@ -39,16 +61,18 @@ def response_section(loop: Loop, sides: Sequence[Side], simulated: bool) -> list
         return []
     labels = [side.label for side in sides]
     rows: list[list[str | Text]] = [
-        [METRIC_NAMES[name], number(getattr(loop.specs, name), 6)]
+        [spec_title(name), spec_limit(name, getattr(loop.specs, name)).split()[0]]
         + [_metric(label, name) for label in labels]
         for name in METRICS
     ]
-    rows.append(["Chance that all are met", "", *(_chance_of(label) for label in labels)])
+    rows.append(["Chance of meeting all", "", *(_chance_of(label) for label in labels)])
     caption = (
         f"For a step of {loop.step_test.size:g} in {loop.outer.sp}, with a settling band of "
-        f"{100 * loop.specs.settling_band:g} %. Figures are estimates that allow for the noise, "
-        "with 90 % intervals; those of untested gains are predictions."
+        f"{100 * loop.specs.settling_band:g} %. Figures are estimates, with 90 % intervals"
     )
+    caption += "." if sides[-1].tested else "; those of untested gains are predictions."
+    if any(side.prediction for side in sides):
+        caption += " The model's bands are wider, as they include the loop's usual disturbances."
     return [
         Picture(caption, lambda: comparison_png(loop, sides, simulated)),
         Grid(["Specification", "At most", *(side.name for side in sides)], rows),
@@ -58,45 +82,45 @@ def response_section(loop: Loop, sides: Sequence[Side], simulated: bool) -> list
 def margins_section(loop: Loop, analysis: Analysis, sides: Sequence[Side]) -> list[Block]:
     if not sides:
         return []
-    columns = {side.name: _margins(side.prediction) for side in sides if side.prediction}
+    columns = [_margins(loop, side.prediction) for side in sides if side.prediction]
     if not columns:
         return [Text(f"Margins need a plant model. {analysis.model_summary}")]
-    rows = [[name, *(c[name] for c in columns.values())] for name in next(iter(columns.values()))]
-    note = (
-        f"From the plant model, not measured. {analysis.model_summary} "
-        f"The loop file's limit on maximum sensitivity is {loop.safety.max_sensitivity:g}."
-    )
-    return [Grid(["Margin", *columns], rows), Text(note)]
+    safety = loop.safety
+    limits = [number(safety.max_sensitivity), "", "", ""]
+    limits += [_span(pair) if pair else "" for pair in (safety.pv_limits, safety.op_limits)]
+    rows: list[list[str | Text]] = [
+        [name, limit, *(column[name] for column in columns)]
+        for name, limit in zip(columns[0], limits, strict=True)
+    ]
+    return [
+        Grid(["Margin", "Limit", *(side.name for side in sides if side.prediction)], rows),
+        Text(f"From the plant model, not measured. {analysis.model_summary}", "aside"),
+    ]
 
 
 def tests_section(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[Block]:
-    if campaign is None or not campaign.requests:
+    if not (campaign and campaign.requests and (baseline := campaign.baseline)):
         return []
     requests = campaign.requests
-    labels = [
-        label_of(analysis, window_at(loop, analysis, request.step_time)) or request.label
-        for request in requests
-    ]
+    labels = [label_of_test(loop, analysis, request) for request in requests]
     columns = [faceplate(loop, request.ran or request.proposal.tuning) for request in requests]
-    start = faceplate(loop, campaign.baseline) if campaign.baseline else {}
-    moved = [name for name in columns[0] if any(c[name] != start.get(name) for c in columns)]
+    start = faceplate(loop, baseline)
+    moved = [name for name in start if any(column[name] != start[name] for column in columns)]
     rows: list[list[str | Text]] = [
         [str(request.number), *(column[name] for name in moved), *_outcome(loop, request, label)]
         for request, column, label in zip(requests, columns, labels, strict=True)
     ]
-    header = ["Request", *moved, "Outcome", "Chance of passing", f"Step ({loop.timezone})"]
     caption = (
-        "The two gains that moved most, in parallel form. A test becomes the result only if its "
-        f"chance of passing is at least {100 * CONFIDENCE:g} %."
+        "The two fields that moved most; numbers are requests. A test becomes the result only if "
+        f"its chance of passing is at least {percent(CONFIDENCE)}."
     )
     blocks: list[Block] = [
-        Picture(caption, lambda: gain_space_png(analysis, campaign, labels)),
-        Grid(header, rows),
+        Picture(caption, lambda: gain_space_png(loop, analysis, campaign, baseline, labels)),
+        Grid(["Request", *moved, "Outcome", "Chance", "Step"], rows),
     ]
     for request in requests:
-        if measured := request.measured:
-            notes = measured.measurement.notes
-            blocks += [Text(f"Request {request.number}: {note}") for note in notes]
+        notes = request.measured.measurement.notes if request.measured else ()
+        blocks += [Text(f"Request {request.number}: {note}", "aside") for note in notes]
     return blocks
 
 
@@ -105,68 +129,95 @@ def approvals_section(loop: Loop, campaign: Campaign | None) -> list[Block]:
         return []
     rows = [
         [
-            str(a.request),
-            DECISIONS[a.decision],
-            a.name,
-            moment(a.time, loop.timezone),
-            _said(loop, a),
+            str(answer.request),
+            DECISIONS.get(answer.decision, answer.decision),
+            answer.name,
+            moment(answer.time, loop.timezone),
+            _said(loop, answer),
         ]
         for request in campaign.requests
-        for a in request.answers
+        for answer in request.answers
     ]
     blocks: list[Block] = []
     if rows:
-        blocks.append(
-            Grid(["Request", "Decision", "By", f"Time ({loop.timezone})", "Comment"], rows)
-        )
-        blocks.append(Text("Names are as they were typed; loopnudge does not verify them."))
+        blocks.append(Grid(["Request", "Decision", "By", "Time", "Comment"], rows))
+        blocks.append(Text("Names are as they were typed; nothing verifies them.", "aside"))
     if unapproved := [str(r.number) for r in campaign.requests if r.ran and not r.approval]:
-        blocks.append(Text(f"Run with no approval on record: request {', '.join(unapproved)}."))
+        requests = f"request{'s' * (len(unapproved) > 1)} {', '.join(unapproved)}"
+        why = "" if campaign.supervised else f" The {campaign.tester} tester asks for none."
+        blocks.append(Text(f"No approval is on record for {requests}.{why}"))
     if campaign.status == "tuned":
         roles = [[role, "", "", ""] for role in ("Change requested by", "Change approved by")]
         blocks.append(Grid(["", "Name", "Date", "Signature"], roles, blanks=True))
-    return blocks or [Text("Nobody has answered a request.")]
+    return blocks
+
+
+def _form(form: Form) -> str:
+    words = f"{form.algorithm.capitalize()} form" + (f" ({form.preset})" if form.preset else "")
+    if form.pv_span and form.op_span:
+        words += f", with spans of {form.pv_span:g} for PV and {form.op_span:g} for OP"
+    else:
+        words += ", in the tags' units"
+    return words + ("." if form.model_fields_set else ", as the loop file names no form.")
+
+
+def _structure(structure: Structure, has_derivative: bool) -> str:
+    weight = round(structure.setpoint_weight, 2)
+    acts = {0.0: "P on PV", 1.0: "P on the error"}.get(weight, f"setpoint weight of {weight:g}")
+    if has_derivative:
+        acts += ", D on " + ("PV" if structure.derivative_on == "pv" else "the error")
+    return f"{structure.action.capitalize()} action, {acts}."
 
 
 def _relative_change(before: str, after: str) -> str:
-    if before == after:
-        return "unchanged"
-    if "off" in (before, after) or not float(before):
-        return "switched off" if after == "off" else "switched on"
-    return f"{100 * (float(after) / float(before) - 1):+.3g} %"
+    was, now = (float(text.replace("off", "0")) for text in (before, after))
+    if not (was and now):
+        return "switched on" if now else "switched off"
+    return f"{'+' * (now > was)}{number(100 * (now / was - 1))} %"
 
 
 def _metric(label: Label | None, name: str) -> Text:
     if label is None:
         return Text("not known")
     estimate, met = label.metrics[name], label.chances[name]
-    tone: Tone = "good" if met >= CONFIDENCE else "bad" if met < 0.5 else "caution"
-    word = {"good": "meets", "bad": "fails", "caution": "marginal"}[tone]
-    interval = f"{number(estimate.low)} to {number(estimate.high)}"
-    return Text(f"{number(estimate.value)} ({interval}): {word}", tone)
+    value, low, high = (spec_value(name, x) for x in (estimate.value, estimate.low, estimate.high))
+    text = value if low == high else f"{value} ({low} to {high})"
+    if met >= CONFIDENCE:
+        return Text(text, "good", "meets")
+    return Text(text, "bad", "fails") if met < 0.5 else Text(text, "caution", "marginal")
 
 
 def _chance_of(label: Label | None) -> str:
-    return chance(label.chance) if label else ""
+    return percent(label.chance) if label else ""
 
 
-def _margins(prediction: Prediction) -> dict[str, str]:
+def _span(ends: tuple[float, float]) -> str:
+    """With as many digits as it takes to tell a small swing around a large value."""
+    low, high = ends
+    size = max(abs(low), abs(high)) / max(high - low, 1e-12)
+    return " to ".join(number(end, min(2 + len(f"{size:.0f}"), 9)) for end in ends)
+
+
+def _margins(loop: Loop, prediction: Prediction) -> dict[str, str | Text]:
+    def margin(value: float | None) -> str:
+        return "no crossover" if value is None else number(value)
+
+    over = prediction.max_sensitivity > loop.safety.max_sensitivity
     return {
-        "Maximum sensitivity": number(prediction.max_sensitivity),
-        "Gain margin (factor)": number(prediction.gain_margin).replace("none", "no crossover"),
-        "Phase margin (degrees)": number(prediction.phase_margin).replace("none", "no crossover"),
-        "OP noise for a unit of PV noise": number(prediction.noise_gain),
-        "PV during the step test": " to ".join(number(v, 4) for v in prediction.pv_range),
-        "OP during the step test": " to ".join(number(v, 4) for v in prediction.op_range),
+        "Maximum sensitivity": Text(number(prediction.max_sensitivity), "caution", "over" * over),
+        "Gain margin (factor)": margin(prediction.gain_margin),
+        "Phase margin (°)": margin(prediction.phase_margin),
+        "OP noise per PV noise": number(prediction.noise_gain),
+        "PV in the step test": _span(prediction.pv_range),
+        f"{'Inner ' * bool(loop.inner)}OP in the step test": _span(prediction.op_range),
     }
 
 
 def _outcome(loop: Loop, request: Request, label: Label | None) -> list[str | Text]:
     when = moment(request.step_time, loop.timezone) if request.step_time else ""
-    if request.fate != "measured" or label is None:
-        return [request.fate, "", when]
-    marginal = label.passed and label.chance < CONFIDENCE
-    return [Text("marginal", "caution") if marginal else verdict(label), _chance_of(label), when]
+    if label is None:
+        return ["not usable" if request.fate == "measured" else request.fate, "", when]
+    return [verdict(label, CONFIDENCE), _chance_of(label), when]
 
 
 def _said(loop: Loop, answer: Answered) -> str:

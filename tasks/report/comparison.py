@@ -6,17 +6,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 
-import numpy as np
-
-from loopnudge.analysis import Analysis
-from loopnudge.campaign import Campaign
+from loopnudge.analysis import Analysis, controller_of
+from loopnudge.baseline import window_at
+from loopnudge.campaign import Campaign, Request
 from loopnudge.decisions import Prediction
 from loopnudge.gains import Tuning
 from loopnudge.results import Label, Window
-from loopnudge.search import predict
+from loopnudge.search import REFUTED, predict
 from loopnudge.settings import Loop
-
-SAME_GAINS = 0.05  # how far a window's Kp and Ki may be from a tuning's, as a share of them
 
 
 @dataclass(frozen=True)
@@ -29,21 +26,17 @@ class Side:
     tested: bool = True
 
 
-def window_at(loop: Loop, analysis: Analysis, time: datetime | None) -> Window | None:
-    """The window of a test. Its step may be timed a little differently in the whole history."""
-    if time is None or not analysis.windows:
+def label_of_test(loop: Loop, analysis: Analysis, request: Request) -> Label | None:
+    """Today's label for a test's gains, unless the test's own record speaks against it."""
+    window = window_at(loop, analysis.windows, request.step_time)
+    if request.fate != "measured":
         return None
-    window = min(analysis.windows, key=lambda window: abs(window.step_time - time))
-    near = abs(window.step_time - time).total_seconds() <= loop.step_test.duration / 20
-    return window if near else None
-
-
-def label_of(analysis: Analysis, window: Window | None) -> Label | None:
-    """Today's label for a window's gains, pooled over all the windows that ran them."""
-    if window is None or not window.used:
-        return None
-    pooled = (c.label for c in analysis.controllers if c.number == window.controller)
-    return next(pooled, None) or window.label
+    if not (window and window.used and window.label and window.controller):
+        return request.label
+    pooled = analysis.controllers[window.controller - 1].label or window.label
+    if own := window.own_label:
+        return own if own.chance < REFUTED and pooled.passed else pooled
+    return min(pooled, window.label, key=lambda label: label.chance)
 
 
 def baseline_side(
@@ -55,27 +48,24 @@ def baseline_side(
     tests: Collection[datetime] = (),
 ) -> Side:
     """The tuning that a change starts from, with its latest step that was none of the tests."""
-    wanted = baseline.as_array().reshape(-1, 4)[:, :2]
-
-    def gap(tuning: Tuning) -> float:
-        found = tuning.as_array().reshape(-1, 4)[:, :2]
-        return float((abs(found - wanted) / np.maximum(np.maximum(found, wanted), 1e-12)).max())
-
-    gaps = {c.number: gap(c.tuning) for c in analysis.controllers}
-    taken = {window.step_time for time in tests if (window := window_at(loop, analysis, time))}
-    steps = [
-        (gaps[window.controller], window)
-        for window in reversed(analysis.windows)
-        if window.used and window.controller is not None and window.step_time not in taken
-    ]
-    least, window = min(steps, key=lambda step: step[0], default=(np.inf, None))
-    if least > SAME_GAINS:
-        window = None
+    taken = {w.step_time for time in tests if (w := window_at(loop, analysis.windows, time))}
+    steps = [w for w in analysis.windows if w.trace and w.step_time not in taken]
+    numbers = {window.controller for window in steps}
+    seen = controller_of([c for c in analysis.controllers if c.number in numbers], baseline)
+    steps = [w for w in steps if seen and w.controller == seen.number and w.used]
+    prediction = predict(loop, analysis, baseline)
     if baseline == analysis.baseline and analysis.label:
         label = analysis.label
-    else:
-        label = label_of(analysis, window) or label
-    return Side(name, baseline, label, window, predict(loop, analysis, baseline))
+    elif prediction:
+        label = prediction.label
+    elif seen and seen.label:
+        label = seen.label
+    return Side(name, baseline, label, steps[-1] if steps else None, prediction)
+
+
+def untested_side(name: str, tuning: Tuning, prediction: Prediction | None) -> Side:
+    label = prediction.label if prediction else None
+    return Side(f"{name} (untested)", tuning, label, None, prediction, tested=False)
 
 
 def compare(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[Side]:
@@ -83,7 +73,8 @@ def compare(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[S
     changed = campaign and _changed_side(loop, analysis, campaign)
     if campaign and changed and campaign.baseline:
         tests = [request.step_time for request in campaign.requests if request.step_time]
-        name = "Before" if changed.tested else "Present"
+        present = campaign.status != "tuned" and campaign.baseline == analysis.baseline
+        name = "Present" if present else "Before"
         before = baseline_side(
             loop, analysis, campaign.baseline, name, campaign.opened.label, tests
         )
@@ -92,29 +83,18 @@ def compare(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[S
 
 
 def _changed_side(loop: Loop, analysis: Analysis, campaign: Campaign) -> Side | None:
-    closed = campaign.closed
-    if campaign.baseline is None or (campaign.baseline.inner is None) != (loop.inner is None):
+    if campaign.baseline is None or len(campaign.baseline.levels) != len(loop.levels):
         return None
-    if closed and closed.status == "tuned" and closed.result:
-        measured = [request for request in campaign.requests if request.fate == "measured"]
-        result = closed.result.as_array()
-        test = min(
-            reversed(measured),
-            key=lambda r: float(np.abs((r.ran or r.expected).as_array() - result).sum()),
-            default=None,
-        )
-        window = window_at(loop, analysis, test.step_time if test else None)
-        label = label_of(analysis, window) or (test.label if test else None)
-        prediction = predict(loop, analysis, closed.result) or closed.prediction
-        return Side("After", closed.result, label, window, prediction)
-    if closed and closed.nearest:
-        return untested_side("Nearest", closed.nearest, closed.prediction)
     if campaign.pending:
         proposal = campaign.pending.proposal
-        return untested_side("Proposed", proposal.tuning, proposal.prediction)
-    return None
-
-
-def untested_side(name: str, tuning: Tuning, prediction: Prediction | None) -> Side:
-    label = prediction.label if prediction else None
-    return Side(f"{name} (untested)", tuning, label, None, prediction, tested=False)
+        prediction = predict(loop, analysis, proposal.tuning)
+        return untested_side("Proposed", proposal.tuning, prediction)
+    closed = campaign.closed
+    if not (closed and (tuning := closed.result or closed.nearest)):
+        return None
+    name, prediction = "After" if closed.result else "Nearest", predict(loop, analysis, tuning)
+    for request in reversed(campaign.requests):
+        if request.fate == "measured" and request.ran == tuning:
+            window = window_at(loop, analysis.windows, request.step_time)
+            return Side(name, tuning, label_of_test(loop, analysis, request), window, prediction)
+    return untested_side(name, tuning, prediction)

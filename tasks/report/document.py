@@ -11,13 +11,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tasks.markdown import escape
 
-Tone = Literal["plain", "good", "bad", "caution"]
+Tone = Literal["plain", "good", "bad", "caution", "aside"]
 
 
 @dataclass(frozen=True)
 class Text:
     text: str
     tone: Tone = "plain"
+    lead: str = ""  # stands before the text, in bold
+
+    def __bool__(self) -> bool:
+        return bool(self.text or self.lead)
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,14 @@ class Grid:
     header: Sequence[str]
     rows: Sequence[Sequence[str | Text]]
     blanks: bool = False  # to be filled in on paper
+
+    def cells(self) -> list[list[Text]]:
+        """The header and the rows, less the columns that hold nothing."""
+        kept = [i for i in range(len(self.header)) if self.blanks or any(r[i] for r in self.rows)]
+        return [
+            [Text(cell) if isinstance(cell := row[i], str) else cell for i in kept]
+            for row in (self.header, *self.rows)
+        ]
 
 
 @dataclass(frozen=True)
@@ -67,14 +79,15 @@ class Document:
 
 def _markdown(block: Block, pictures: bool) -> str:
     if isinstance(block, Text):
-        text = escape(block.text)
-        return text if block.tone == "plain" or not text else f"**{text}**"
+        return _line(block)
     if isinstance(block, Picture):
         return f"![Plot]({block.uri})\n\n{escape(block.caption)}" if pictures else ""
     if block.blanks:
         return ""
-    header, *rows = (
-        [_markdown(Text(cell) if isinstance(cell, str) else cell, pictures) for cell in row]
-        for row in (block.header, *block.rows)
-    )
+    header, *rows = ([_line(cell) for cell in row] for row in block.cells())
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def _line(text: Text) -> str:
+    lead = escape(text.lead)
+    return f"**{lead}** {escape(text.text)}".rstrip() if lead else escape(text.text)

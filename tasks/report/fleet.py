@@ -7,10 +7,11 @@ from collections import Counter
 from enum import IntEnum
 from typing import Any
 
+from loopnudge.explain import percent
 from storage.catalog import query
 from storage.store import Store
 from tasks.report.document import Block, Document, Grid, Text, Tone
-from tasks.report.wording import byline, chance, moment, number, spec_name
+from tasks.report.wording import byline, moment, spec_limit, spec_name, spec_value
 
 Row = dict[str, Any]
 
@@ -30,7 +31,7 @@ class Need(IntEnum):
 
 
 NAMES: dict[Need, tuple[str, Tone]] = {
-    Need.REPAIR: ("Needs repair", "bad"),
+    Need.REPAIR: ("To repair", "bad"),
     Need.WAITING: ("Being retuned", "caution"),
     Need.FAILING: ("Failing", "bad"),
     Need.UNKNOWN: ("Not known", "caution"),
@@ -52,14 +53,17 @@ def fleet_report(store: Store) -> Document:
     ranking: list[Block] = []
     if loops:
         counts = Counter(NAMES[_need(row)][0] for row in loops)
-        counted = " ".join(f"{name}: {count}." for name, count in counts.items())
-        summary = [Text(f"Loops: {len(loops)}. {counted}")]
+        counted = ", ".join(f"{count} {name.lower()}" for name, count in counts.items())
+        summary = [Text(f"{counted}.", lead=f"{len(loops)} loop{'s' * (len(loops) > 1)}:")]
         header = ["", "Loop", "State", "Worst specification", "Chance", "Last step", "What to do"]
         note = (
             "Within a state, the loop that is furthest past a limit comes first. Chance is that "
             "of meeting all four specifications. Each row is as of that loop's latest analysis."
         )
-        ranking = [Grid(header, [_cells(*entry) for entry in enumerate(loops, 1)]), Text(note)]
+        ranking = [
+            Grid(header, [_cells(*entry) for entry in enumerate(loops, 1)]),
+            Text(note, "aside"),
+        ]
     return Document("Loops by need", byline(), {"Summary": summary, "Ranking": ranking})
 
 
@@ -72,16 +76,17 @@ def _need(row: Row) -> Need:
 
 
 def _cells(rank: int, row: Row) -> list[str | Text]:
-    worst = ""
+    worst, (state, tone) = "", NAMES[_need(row)]
     if metric := row["worst_spec"]:
         limit = json.loads(row["settings_json"])["specs"][metric]
-        worst = f"{spec_name(metric)} {number(row[metric])}, limit {number(limit)}"
+        value = spec_value(metric, row[metric])
+        worst = f"{spec_name(metric)} {value}, limit {spec_limit(metric, limit)}"
     return [
         str(rank),
         row["loop"] + (" (simulated)" if row["simulated"] else ""),
-        Text(*NAMES[_need(row)]),
+        Text("", tone, state),
         worst,
-        "" if row["chance"] is None else chance(row["chance"]),
+        "" if row["chance"] is None else percent(row["chance"]),
         moment(row["last_window"]).split()[0] if row["last_window"] else "",
         _advice(row),
     ]

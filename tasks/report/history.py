@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import timedelta
 
 from loopnudge.analysis import Analysis
 from loopnudge.campaign import Campaign
-from loopnudge.results import Window
+from loopnudge.results import METRICS, Window
 from loopnudge.settings import Loop
+from storage.catalog import query
 from storage.samples import coverage, read_series
 from storage.store import Store
 from tasks.report.document import Block, Grid, Picture, Text
 from tasks.report.history_plots import trend_png, tunings_png
-from tasks.report.wording import faceplate, moment, number, verdict
+from tasks.report.wording import faceplate, moment, number, spec_title, spec_value, verdict
 
 # A year of history must make neither a long page nor a large read.
 MOST_ROWS = 40
+MOST_NOTES = 8
 TREND_DURATIONS = 60
 
 
@@ -27,85 +30,136 @@ def windows_section(
     windows = analysis.windows
     used = [window for window in windows if window.used]
     unused = [window for window in windows if not window.used]
-    count = f"Setpoint changes found: {len(windows)}. Used: {len(used)}. Not used: {len(unused)}"
-    faults = Counter((window.fault or "other").replace("_", " ") for window in unused)
-    if faults:
-        count += " (" + ", ".join(f"{n} {fault}" for fault, n in faults.most_common()) + ")"
-    valve = loop.inner or loop.outer
-    caption = (
-        f"SP {loop.outer.sp}, PV {loop.outer.pv} and OP {valve.op}, around the latest steps of "
-        f"the history. Times in {loop.timezone}."
-    )
-    blocks: list[Block] = [
-        Text(count + "."),
-        Picture(caption, lambda: _trend(loop, store, windows, campaign)),
-    ]
-    header = [f"Step ({loop.timezone})", "Size"]
+    caption = f"SP is {loop.outer.sp}, PV {loop.outer.pv} and OP {(loop.inner or loop.outer).op}."
+    blocks: list[Block] = [Picture(caption, lambda: _trend(loop, store, windows, campaign))]
+    if not windows:
+        return [*blocks, Text("The record holds no setpoint step.")]
     if unused:
-        rows = [[*_step(loop, window), window.reason or ""] for window in unused]
-        blocks += _latest([*header, "Why it is not used"], rows)
+        faults = Counter((window.fault or "other").replace("_", " ") for window in unused)
+        counts = ", ".join(f"{fault}: {count}" for fault, count in faults.most_common())
+        lead = f"Not used: {len(unused)} of {len(windows)} setpoint changes"
+        rows, above = [], None
+        for window in unused[-MOST_ROWS:]:
+            reason, above = "as above" if window.reason == above else window.reason, window.reason
+            rows.append([*_step(loop, window), reason or ""])
+        blocks += [Text(f"({counts})", lead=lead), Grid(["Step", "Size", "Why"], rows)]
+        blocks += _left_out(len(unused), "windows")
     if used:
+        source = "by the plant model" if analysis.model else "from each step's own record"
+        latest = used[-MOST_ROWS:]
         judged: list[list[str | Text]] = [
-            [*_step(loop, w), str(w.controller or ""), verdict(w.label), " ".join(w.notes)]
-            for w in used
+            [*_step(loop, w), str(w.controller or ""), *_metrics(w), verdict(w.label)]
+            for w in latest
         ]
-        blocks += _latest([*header, "Tuning", "Used, and", "Notes"], judged)
+        blocks += [
+            Text("", lead=f"Used: {len(used)} of {len(windows)} setpoint changes"),
+            Grid(["Step", "Size", "Tuning", *map(spec_title, METRICS), "Verdict"], judged),
+            *_left_out(len(used), "windows"),
+            Text(f"Figures are estimated {source}.", "aside"),
+            *_notes(loop, latest),
+        ]
     return blocks
 
 
 def tunings_section(loop: Loop, analysis: Analysis) -> list[Block]:
     blocks: list[Block] = []
-    if any(window.tuning for window in analysis.windows):
-        caption = f"The gains at each step, in parallel form. Times in {loop.timezone}."
-        blocks.append(Picture(caption, lambda: tunings_png(loop, analysis)))
-    if controllers := sorted(analysis.controllers, key=lambda controller: controller.last_seen):
-        header = ["Tuning", *faceplate(loop, controllers[0].tuning), "Steps", "Verdict"]
+    if sum(window.tuning is not None for window in analysis.windows) > 1:
+        blocks.append(Picture("The gains at each step.", lambda: tunings_png(loop, analysis)))
+    if every := sorted(analysis.controllers, key=lambda controller: controller.last_seen):
+        controllers = every[-MOST_ROWS:]
+        columns = [faceplate(loop, controller.tuning) for controller in controllers]
+        fields = [name for name in columns[0] if any(c[name].strip("0.") for c in columns)]
         rows: list[list[str | Text]] = [
-            [str(c.number), *faceplate(loop, c.tuning).values(), str(c.windows), verdict(c.label)]
-            for c in controllers
+            [str(c.number), *(column[name] for name in fields), str(c.windows), verdict(c.label)]
+            for c, column in zip(controllers, columns, strict=True)
         ]
-        blocks += _latest(header, rows)
+        blocks.append(Grid(["Tuning", *fields, "Steps", "Verdict"], rows))
+        blocks += _left_out(len(every), "controllers")
     return blocks
 
 
 def campaigns_section(loop: Loop, campaigns: Sequence[Campaign]) -> list[Block]:
     rows = [
         [
-            campaign.id,
+            str(campaign.opened.number),
             moment(campaign.opened.time, loop.timezone),
             campaign.status.replace("_", " "),
             str(campaign.tests),
             campaign.closed.reason if campaign.closed else "",
         ]
-        for campaign in campaigns
+        for campaign in campaigns[-MOST_ROWS:]
     ]
-    header = ["Campaign", f"Opened ({loop.timezone})", "Status", "Tests", "Reason"]
-    return _latest(header, rows) if rows else []
+    grid = Grid(["Campaign", "Opened", "Status", "Tests", "Reason"], rows)
+    return [grid, *_left_out(len(campaigns), "campaigns")] if rows else []
+
+
+def sources_section(loop: Loop, store: Store, campaign: Campaign | None) -> list[Block]:
+    parts = coverage(store, loop.tags)
+    requests = campaign.requests if campaign else ()
+    tests = {r.measured.extract: str(r.number) for r in requests if r.measured}
+    wanted = {part.extract for part in parts} | set(tests)
+    sql = "SELECT extract, file, first_time, last_time FROM extracts ORDER BY last_time, extract"
+    extracts = [row for row in query(store, sql) if row["extract"] in wanted]
+    rows = [
+        [
+            row["file"],
+            row["extract"],
+            *(moment(row[end], loop.timezone) for end in ("first_time", "last_time")),
+            tests.get(row["extract"], ""),
+        ]
+        for row in extracts[-MOST_ROWS:]
+    ]
+    return [
+        Grid(["File", "Extract", "From", "To", "Request"], rows),
+        *_left_out(len(extracts), "extracts"),
+        Text(f"Tags: {', '.join(loop.tags)}. Settings fingerprint: {loop.fingerprint()}.", "aside"),
+    ]
 
 
 def _step(loop: Loop, window: Window) -> list[str]:
     return [moment(window.step_time, loop.timezone), number(window.step)]
 
 
-def _latest(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> list[Block]:
-    blocks: list[Block] = [Grid(header, rows[-MOST_ROWS:])]
-    if len(rows) > MOST_ROWS:
-        note = f"These are the latest {MOST_ROWS} of {len(rows)}; `loopnudge query` has them all."
-        blocks.append(Text(note))
+def _metrics(window: Window) -> list[str]:
+    label = window.label
+    return [spec_value(name, label.metrics[name].value) if label else "" for name in METRICS]
+
+
+def _notes(loop: Loop, windows: Sequence[Window]) -> list[Block]:
+    """The latest note of each kind. Notes that differ only in their figures are of one kind."""
+    kinds: dict[str, list[tuple[Window, str]]] = {}
+    for window in reversed(windows):
+        for note in window.notes:
+            kinds.setdefault(re.sub(r"(?<!\S)-?\d[\d.]*", "", note), []).append((window, note))
+    blocks: list[Block] = []
+    for (window, note), *others in list(kinds.values())[:MOST_NOTES]:
+        earlier = f", and likewise at {len(others)} earlier" if others else ""
+        blocks.append(Text(f"At {_step(loop, window)[0]}{earlier}: {note.rstrip('.')}.", "aside"))
+    if len(kinds) > MOST_NOTES:
+        blocks.append(Text("The store's windows view has further notes.", "aside"))
     return blocks
 
 
+def _left_out(count: int, view: str) -> list[Block]:
+    note = f"These are the latest {MOST_ROWS} of {count}; the store's {view} view has them all."
+    return [Text(note, "aside")] if count > MOST_ROWS else []
+
+
 def _trend(loop: Loop, store: Store, windows: Sequence[Window], campaign: Campaign | None) -> bytes:
+    """The stretch around the latest step. Tests may come weeks later, and have their own plots."""
     covered = coverage(store, [loop.outer.pv])
-    first, end = min(part.first for part in covered), max(part.last for part in covered)
+    end = max(part.last for part in covered)
+    if campaign and campaign.requests:
+        end = min(end, campaign.requests[0].proposed.after)
     duration = timedelta(seconds=loop.step_test.duration)
-    # Tests may come weeks after the history, and have their own plots.
-    tests = [r.step_time for r in campaign.requests if r.step_time] if campaign else []
-    history = [w for w in windows if not tests or w.step_time < min(tests) - duration / 20]
-    if history:
-        last = history[-1].step_time
-        recorded = max(part.last for part in covered if part.first <= last)
-        end = min(recorded, last + TREND_DURATIONS / 4 * duration)
-    start = min(max(first, end - TREND_DURATIONS * duration), end - duration)
+    if earlier := [window for window in windows if window.step_time <= end]:
+        last = ([window for window in earlier if window.used] or earlier)[-1]
+        end = min(end, last.step_time + TREND_DURATIONS / 2 * duration)
+    start = end - TREND_DURATIONS * duration
+    # Extracts may lie far apart, and the empty time beside them is not worth its width.
+    if inside := [part for part in covered if part.last > start and part.first < end]:
+        start = max(start, min(part.first for part in inside))
+        end = min(end, max(part.last for part in inside))
+    start = min(start, end - duration)
     tags = [loop.outer.sp, loop.outer.pv, (loop.inner or loop.outer).op]
     return trend_png(loop, read_series(store, tags, start, end), windows, (start, end))

@@ -13,6 +13,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from loopnudge.analysis import Analysis
 from loopnudge.arrays import Array
 from loopnudge.campaign import Campaign
+from loopnudge.gains import Tuning
 from loopnudge.results import Label, Window
 from loopnudge.series import Series
 from loopnudge.settings import Loop
@@ -29,14 +30,16 @@ from tasks.report.drawing import (
     new_figure,
     to_png,
 )
-from tasks.report.wording import gain_name
+from tasks.report.wording import faceplate, faceplate_numbers
 
 COLUMNS = 1200  # of pixels, roughly
 MARKS = {
     "passes": {"marker": "o", "color": GOOD},
     "fails": {"marker": "x", "color": BEFORE},
     "not judged": {"marker": ".", "color": GREY},
+    "not run": {"marker": "D", "facecolor": "none", "edgecolor": GREY},
 }
+CROWDED = 0.4  # tests within this share of the plot get a close-up
 
 
 def trend_png(
@@ -46,8 +49,16 @@ def trend_png(
     span: tuple[datetime, datetime],
 ) -> bytes:
     """SP, PV and the valve's OP, with the windows shaded."""
-    figure, (start, end) = new_figure(3.8), date2num(span)
-    upper, lower = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    start, end = date2num(span)
+    if any(window.step_time < span[0] for window in windows):
+        figure = new_figure(4.6)
+        timeline, upper, lower = figure.subplots(3, height_ratios=(1, 5, 2.5))
+        _draw_timeline(timeline, loop, windows, start, end)
+    else:
+        figure = new_figure(3.6)
+        upper, lower = figure.subplots(2, height_ratios=(2, 1))
+    upper.sharex(lower)
+    upper.tick_params(labelbottom=False)
     valve = loop.inner or loop.outer
     for axes, tag, name, colour in (
         (upper, loop.outer.pv, "PV", AFTER),
@@ -67,17 +78,21 @@ def trend_png(
     dress(upper, ylabel="SP and PV")
     dress(lower, ylabel="OP")
     _date_axis(lower, loop, start, end)
+    upper.xaxis.get_offset_text().set_visible(False)
     add_legend(figure)
     return to_png(figure)
 
 
 def tunings_png(loop: Loop, analysis: Analysis) -> bytes:
-    """Each window's gains, in parallel form. Needs a window with gains."""
+    """Each window's gains, in the controller's own terms. Needs a window with gains."""
     known = [window for window in analysis.windows if window.tuning]
-    gains = np.array([window.tuning.as_array() for window in known if window.tuning])
+    tunings = [window.tuning for window in known if window.tuning]
+    numbers = {tuning: faceplate_numbers(loop, tuning) for tuning in set(tunings)}
+    gains, fields = np.array([numbers[t] for t in tunings]), list(faceplate(loop, tunings[0]))
     time = date2num([window.step_time for window in known])
     verdicts = np.array([_verdict(window.label if window.used else None) for window in known])
-    shown = [i for i in range(gains.shape[1]) if i % 4 < 3 and gains[:, i].any()] or [0]
+    tops = np.nan_to_num(gains).max(axis=0)
+    shown = [i for i, field in enumerate(fields) if tops[i] and "Tf" not in field] or [0]
     figure = new_figure(0.9 + 0.85 * len(shown))
     rows = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, i in zip(rows, shown, strict=True):
@@ -85,50 +100,79 @@ def tunings_png(loop: Loop, analysis: Analysis) -> bytes:
         _scatter(axes, time, gains[:, i], verdicts, "Step")
         for change in analysis.changes:
             axes.axvline(date2num(change.time), color=INK, linestyle=":", label="Plant changed")
-        axes.set_ylim(0, 1.2 * gains[:, i].max() or 1)
-        dress(axes, ylabel=gain_name(i, loop.inner is not None))
-    room = max(0.02 * np.ptp(time), loop.step_test.duration / 86400)
-    _date_axis(rows[-1], loop, time.min() - room, time.max() + room)
+        axes.set_ylim(0, 1.2 * tops[i] or 1)
+        dress(axes, ylabel=fields[i].replace(" ", "\n", 1) if loop.inner else fields[i])
+    _date_axis(rows[-1], loop, *_with_room(loop, time))
     figure.align_ylabels()
     add_legend(figure)
     return to_png(figure)
 
 
-def gain_space_png(analysis: Analysis, campaign: Campaign, labels: Sequence[Label | None]) -> bytes:
-    """The campaign among the past tunings, in the two gains that it moved most.
+def gain_space_png(
+    loop: Loop,
+    analysis: Analysis,
+    campaign: Campaign,
+    baseline: Tuning,
+    labels: Sequence[Label | None],
+) -> bytes:
+    """The campaign among the past tunings, in the two fields that it moved most.
 
     `labels` has one entry for each of the campaign's requests, of which there must be one.
     """
-    tests = np.array([(r.ran or r.proposal.tuning).as_array() for r in campaign.requests])
-    baseline = campaign.baseline.as_array() if campaign.baseline else tests[0]
-    moved = np.abs(tests - baseline).max(axis=0) / np.maximum(tests.max(axis=0), 1e-12)
-    # Ties, and changes that are mere rounding, go to Kp and Ki.
+    requests, origin = campaign.requests, faceplate_numbers(loop, baseline)
+    tests = np.array([faceplate_numbers(loop, r.ran or r.proposal.tuning) for r in requests])
+    moved = np.nan_to_num(abs(tests - origin) / np.fmax(tests + origin, 1e-12)).max(axis=0)
+    # Ties, and changes that are mere rounding, go to the first fields: P and I.
     pair = np.sort(np.argsort(-moved.round(3), kind="stable")[:2])
-    first = min((r.step_time for r in campaign.requests if r.step_time), default=None)
-    past = [c for c in analysis.controllers if first is None or c.first_seen < first]
-    figure = new_figure(3.5)
-    whole, close = figure.subplots(1, 2)
-    if past:
-        points = np.array([c.tuning.as_array()[pair] for c in past])
-        verdicts = np.array([_verdict(c.label) for c in past])
-        _scatter(whole, points[:, 0], points[:, 1], verdicts, "Past tuning", alpha=0.45)
-    verdicts = np.array([_verdict(label) for label in labels])
-    for axes, title in ((whole, "Among the past tunings"), (close, "Close up, by request")):
-        axes.scatter(*baseline[pair], marker="s", color=INK, s=35, label="Baseline")
-        _scatter(axes, tests[:, pair[0]], tests[:, pair[1]], verdicts, "Test", size=40)
-        if campaign.status == "tuned" and campaign.result:
-            place = campaign.result.as_array()[pair]
+    origin, tests, fields = origin[pair], tests[:, pair], list(faceplate(loop, baseline))
+    past = [c for c in analysis.controllers if c.first_seen <= requests[0].proposed.after]
+    points = np.array([faceplate_numbers(loop, c.tuning)[pair] for c in past]).reshape(-1, 2)
+    own = np.nan_to_num([origin, *tests])
+    extents = np.ptp(own, axis=0), np.ptp(np.vstack([own, np.nan_to_num(points)]), axis=0)
+    crowded = len(tests) > 1 and (extents[0] <= CROWDED * extents[1]).all()
+
+    figure = new_figure(3.0)
+    panels = figure.subplots(1, 1 + int(crowded), squeeze=False)[0]
+    verdicts = np.array([_verdict(c.label) for c in past], dtype=str)
+    _scatter(panels[0], points[:, 0], points[:, 1], verdicts, "Past tuning", alpha=0.45)
+    verdicts = np.array(
+        [_verdict(label) if r.ran else "not run" for r, label in zip(requests, labels, strict=True)]
+    )
+    for axes, title in zip(panels, ("Among the past tunings", "Close-up"), strict=False):
+        axes.scatter(*origin, marker="s", color=INK, s=35, label="Baseline", zorder=4)
+        _scatter(axes, tests[:, 0], tests[:, 1], verdicts, "Test", size=40)
+        if campaign.result:
+            place = faceplate_numbers(loop, campaign.result)[pair]
+            axes.plot(*np.array([origin, place]).T, color=AFTER, linewidth=0.8)
             axes.scatter(*place, s=170, facecolor="none", edgecolor=AFTER, label="Result")
-        axes.margins(0.15)
+        axes.margins(0.12)
         axes.ticklabel_format(useOffset=False)
-        dress(axes, *(gain_name(i, len(baseline) > 4) for i in pair), title=title)
-    for request, (x, y) in zip(campaign.requests, tests[:, pair], strict=True):
-        offset = (9 if request.number % 2 else -15, -3)
-        close.annotate(
-            str(request.number), (x, y), offset, textcoords="offset points", size=TEXT_SIZE - 1
-        )
+        dress(axes, fields[pair[0]], fields[pair[1]], title)
+    # Neighbours take turns at the two sides, so that their numbers do not collide.
+    for turn, i in enumerate(np.argsort(tests[:, 1], kind="stable")):
+        offset, side = ((-9, 0), "right") if turn % 2 else ((9, 0), "left")
+        style = {"textcoords": "offset points", "size": TEXT_SIZE - 1, "ha": side, "va": "center"}
+        panels[-1].annotate(str(requests[i].number), tests[i], offset, **style)
     add_legend(figure)
     return to_png(figure)
+
+
+def _draw_timeline(
+    axes: Axes, loop: Loop, windows: Sequence[Window], start: float, end: float
+) -> None:
+    time, used = date2num([w.step_time for w in windows]), np.array([w.used for w in windows])
+    for chosen, height, colour in ((used, 1, GOOD), (~used, 0, CAUTION)):
+        axes.plot(time[chosen], np.full(chosen.sum(), height), "|", color=colour, markersize=8)
+    axes.axvspan(start, end, facecolor="#00000014", edgecolor=GREY, linewidth=0.6)
+    axes.set_yticks([0, 1], ["not used", "used"])
+    axes.set_ylim(-0.7, 1.7)
+    dress(axes, title="Every setpoint change; the grey stretch is drawn below")
+    _date_axis(axes, loop, *_with_room(loop, np.r_[time, start, end]))
+
+
+def _with_room(loop: Loop, time: Array) -> tuple[float, float]:
+    room = max(0.02 * np.ptp(time), loop.step_test.duration / 86400)
+    return time.min() - room, time.max() + room
 
 
 def _verdict(label: Label | None) -> str:

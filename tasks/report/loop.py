@@ -6,9 +6,10 @@ from functools import partial
 
 from loopnudge.analysis import Analysis
 from loopnudge.campaign import Campaign
+from loopnudge.explain import doubtful, percent
+from loopnudge.gains import Tuning
 from loopnudge.settings import Loop
 from storage import journal
-from storage.samples import coverage
 from storage.simulated import holds_simulated
 from storage.store import Store
 from tasks.analyze import analyze_loop
@@ -16,16 +17,24 @@ from tasks.progress import report
 from tasks.report import change, history
 from tasks.report.comparison import compare
 from tasks.report.document import Block, Document, Text, Tone
-from tasks.report.wording import byline, chance, moment, spec_name
+from tasks.report.wording import byline, faceplate, moment
 
 ENDINGS: dict[str, tuple[str, Tone]] = {
-    "tuned": ("Tuned", "good"),
-    "already_passing": ("No change needed", "good"),
-    "not_found": ("No tuning was found", "bad"),
-    "refused": ("Retuning was refused", "bad"),
-    "stopped": ("Stopped", "caution"),
+    "tuned": ("Tuned.", "good"),
+    "already_passing": ("No change needed.", "good"),
+    "not_found": ("Not found.", "bad"),
+    "refused": ("Retuning refused.", "bad"),
+    "stopped": ("No result.", "caution"),
 }
-MOST_EXTRACTS = 10
+SETTLED = ("tuned", "already_passing")
+WAITS = {"approval": "an approval", "export": "a step test", "proposal": "the next proposal"}
+DIAGNOSES = {
+    "sticky_valve": "Retuning is the wrong fix.",
+    "saturated": "Retuning is the wrong fix.",
+    "no_step": "The history cannot support a retuning.",
+    "unknown_gains": "The history cannot support a retuning.",
+}
+SAME_GAINS = 0.03
 
 
 def loop_report(loop: Loop, store: Store) -> Document:
@@ -37,13 +46,13 @@ def loop_report(loop: Loop, store: Store) -> Document:
     summary = _summary(loop, analysis, campaign)
     if simulated:
         warning = "This report rests on simulated data. Do not enter its gains in a real plant."
-        summary.insert(0, Text(warning, "caution"))
+        summary.insert(0, Text(warning, "caution", "Simulated."))
     return Document(
         f"{loop.name}: tuning report",
         byline(loop.timezone),
         {
             "Summary": summary,
-            "Gains": change.gains_section(loop, sides),
+            "Gains": change.gains_section(loop, analysis, sides),
             "Response against the specifications": change.response_section(loop, sides, simulated),
             "Margins": change.margins_section(loop, analysis, sides),
             "Step tests": change.tests_section(loop, analysis, campaign),
@@ -53,7 +62,7 @@ def loop_report(loop: Loop, store: Store) -> Document:
             "Other campaigns": history.campaigns_section(
                 loop, [other for other in campaigns if other is not campaign]
             ),
-            "Sources": _sources(loop, store, campaign),
+            "Sources": history.sources_section(loop, store, campaign),
         },
     )
 
@@ -73,70 +82,67 @@ def _featured(loop: Loop, campaigns: list[Campaign]) -> Campaign | None:
 
 def _summary(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[Block]:
     blocks = _standing(loop, campaign) if campaign else []
-    told = campaign.closed.reason if campaign and campaign.closed else ""
-    tuned = campaign is not None and campaign.status == "tuned"
-    if analysis.diagnosis:
-        if analysis.diagnosis.evidence not in told:
-            blocks.append(Text(str(analysis.diagnosis), "bad"))
-    elif analysis.label is None or analysis.verdict == "unknown":
-        unknown = "The record does not show whether the present tuning meets the specifications."
-        blocks.append(Text(unknown, "caution"))
-    else:
-        odds = f"the chance that it meets them all is {chance(analysis.label.chance)}"
-        if analysis.verdict == "pass":
-            text = f"By the latest data, the present tuning meets the specifications; {odds}."
-            blocks.append(Text(text, "plain" if campaign else "good"))
-        else:
-            worst = spec_name(analysis.label.worst)
-            text = f"By the latest data, the present tuning fails on {worst}; {odds}."
-            if campaign is None:
-                text += " `loopnudge tune` looks for the smallest change that passes."
-            blocks.append(Text(text, "bad" if tuned or not campaign else "plain"))
-    blocks += [Text(change.description) for change in analysis.changes]
-    return blocks + [Text(note) for note in analysis.notes]
+    told = " ".join(block.text for block in blocks)
+    if analysis.diagnosis is None:
+        blocks += _today(loop, analysis, campaign)
+    elif analysis.diagnosis.evidence not in told:
+        blocks.append(Text(str(analysis.diagnosis), "bad", DIAGNOSES[analysis.diagnosis.code]))
+    left, present = campaign and campaign.leave, analysis.baseline
+    if left and present and _differ(left, present):
+        fields = ", ".join(f"{name} {text}" for name, text in faceplate(loop, present).items())
+        blocks.append(Text(f"They are now: {fields}.", "caution", "The gains have changed since."))
+    blocks += [Text(_sentence(change.description)) for change in analysis.changes]
+    return [*blocks, *(Text(note, "caution") for note in analysis.notes if note not in told)]
 
 
-def _standing(loop: Loop, campaign: Campaign) -> list[Block]:
+def _today(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[Text]:
+    """The verdict on the latest data, unless the campaign's outcome says the same."""
+    label = analysis.label
+    if campaign and (analysis.verdict == "pass") == (campaign.status in SETTLED):
+        return []
+    if label is None:
+        text = "The record does not show whether the present gains meet the specifications."
+        return [Text(text, "caution", "Not known.")]
+    text = (
+        f"By the latest data, {doubtful(loop, label)}. The chance that the present gains meet "
+        f"all specifications is {percent(label.chance)}."
+    )
+    if analysis.verdict == "pass":
+        return [Text(text, "good", "The loop passes.")]
+    if analysis.verdict == "unknown":
+        return [Text(text, "caution", "The loop is marginal.")]
+    advice = "`loopnudge tune` looks for the smallest change that passes."
+    return [
+        Text(f"{text} {advice}", "bad", "The loop fails now." if campaign else "The loop fails.")
+    ]
+
+
+def _standing(loop: Loop, campaign: Campaign) -> list[Text]:
+    tests = f"{campaign.tests or 'no'} step test{'s' * (campaign.tests > 1)}"
+    about = f"Campaign {campaign.id}, {campaign.opened.strategy} strategy, {tests}"
     if closed := campaign.closed:
-        word, tone = ENDINGS[closed.status]
-        who = f" by {closed.name}" if closed.name else ""
-        blocks: list[Block] = [
-            Text(f"{word}{who}. {closed.reason}", tone),
-            Text(
-                f"Campaign {campaign.id}, {campaign.opened.strategy} strategy, ended "
-                f"{moment(closed.time, loop.timezone)}. Step tests: {campaign.tests}."
-            ),
+        lead, tone = ENDINGS[closed.status]
+        blocks = [
+            Text(closed.reason, tone, lead),
+            Text(f"{about}. Ended {moment(closed.time, loop.timezone)}.", "aside"),
         ]
         if closed.settings != loop.fingerprint():
-            changed = (
-                "The loop file has changed since that campaign ended, so its outcome may not "
-                "hold. Where the data allows, the figures below are for today's loop file."
-            )
-            blocks.append(Text(changed, "caution"))
+            changed = "That outcome may not hold. The figures below are for today's loop file."
+            blocks.append(Text(changed, "caution", "The loop file has changed since."))
         return blocks
-    need = {"approval": "an approval", "export": "the export of a step test"}
-    waiting = need.get(campaign.waits_for or "", "its next proposal")
-    text = f"Campaign {campaign.id} is open and waits for {waiting}. There is no result yet."
-    blocks = [Text(text, "caution")]
-    if campaign.pending:
-        proposal = campaign.pending.proposal
-        blocks += [Text(proposal.reason), *(Text(w, "caution") for w in proposal.warnings)]
-    return blocks
+    lead = f"No result yet: waiting for {WAITS[campaign.waits_for or 'proposal']}."
+    proposal = campaign.pending.proposal if campaign.pending else None
+    blocks = [Text(proposal.reason if proposal else "", "caution", lead)]
+    if proposal:
+        blocks += [*(Text(w, "caution") for w in proposal.warnings), Text(proposal.abort)]
+    return [*blocks, Text(f"{about} so far.", "aside")]
 
 
-def _sources(loop: Loop, store: Store, campaign: Campaign | None) -> list[Block]:
-    parts = sorted(coverage(store, loop.tags), key=lambda part: part.last)
-    extracts = list(dict.fromkeys(part.extract for part in parts))
-    first, last = min(part.first for part in parts), parts[-1].last
-    named = ", ".join(extracts[-MOST_EXTRACTS:])
-    if len(extracts) > MOST_EXTRACTS:
-        named += f" and {len(extracts) - MOST_EXTRACTS} earlier ones"
-    lines = [
-        f"Tags: {', '.join(loop.tags)}.",
-        f"Samples from {moment(first, loop.timezone)} to {moment(last, loop.timezone)}.",
-        f"Extracts, as in the store's extracts view: {named}. Settings: {loop.fingerprint()}.",
-    ]
-    for request in campaign.requests if campaign else ():
-        if measured := request.measured:
-            lines.append(f"Request {request.number}: {measured.file}, extract {measured.extract}.")
-    return [Text(line) for line in lines]
+def _differ(one: Tuning, other: Tuning) -> bool:
+    """In Kp, Ki or Kd, by more than identification errs."""
+    a, b = (tuning.as_array().reshape(-1, 4)[:, :3] for tuning in (one, other))
+    return bool((abs(a - b) > SAME_GAINS * (a + b) / 2).any())
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:].rstrip(".") + "."

@@ -12,7 +12,6 @@ from loopnudge.arrays import Array
 from loopnudge.campaign import Campaign
 from loopnudge.decisions import Proposal
 from loopnudge.gains import Tuning
-from loopnudge.metrics import spec_limits
 from loopnudge.results import METRICS
 from loopnudge.settings import Loop
 from tasks.report.comparison import Side, baseline_side, compare, untested_side
@@ -28,11 +27,11 @@ from tasks.report.drawing import (
     new_figure,
     to_png,
 )
-from tasks.report.wording import METRIC_NAMES, gain_name
+from tasks.report.wording import faceplate, faceplate_numbers, spec_limit, spec_name, spec_value
 
 DIALOG_WIDTH = 5.0  # inches
 COLOURS = (BEFORE, AFTER)
-FURTHEST_SHARE = 2.5  # of a limit; a metric beyond it is drawn at the edge
+ALIKE = 0.08  # of the step; two responses this close are hard to tell apart
 
 
 def proposal_png(
@@ -44,7 +43,7 @@ def proposal_png(
     if baseline and not proposal.prediction:
         figure = new_figure(4.4, DIALOG_WIDTH)
         response, moves = figure.subplots(2, height_ratios=(5, 2))
-        _draw_moves(moves, baseline, proposal.tuning)
+        _draw_moves(moves, loop, baseline, proposal.tuning)
     else:
         figure = new_figure(3.4, DIALOG_WIDTH)
         response = figure.subplots()
@@ -60,16 +59,16 @@ def before_after_png(loop: Loop, analysis: Analysis, campaign: Campaign | None) 
 
 def comparison_png(loop: Loop, sides: Sequence[Side], simulated: bool) -> bytes:
     figure = new_figure(4.6)
-    axes = figure.subplot_mosaic("PM;OM", width_ratios=(5, 2), height_ratios=(3, 1))
+    axes = figure.subplot_mosaic("PM;OM", width_ratios=(7, 2), height_ratios=(3, 1))
     _draw_responses(axes["P"], loop, sides, "Step response" + (", simulated" if simulated else ""))
     axes["P"].set_xlabel("")
     for side, colour in zip(sides, COLOURS, strict=False):
         if recorded := _recorded(loop, side):
-            axes["O"].plot(recorded[0], recorded[2], color=colour, linewidth=0.6, alpha=0.6)
+            axes["O"].plot(recorded[0], recorded[2], color=colour, linewidth=0.7, alpha=0.7)
     axes["O"].set_xlim(axes["P"].get_xlim())
     dress(axes["O"], "Time after the step (s)", "Change of OP")
     _draw_metrics(axes["M"], loop, sides)
-    add_legend(figure, columns=4)
+    add_legend(figure, columns=3)
     return to_png(figure)
 
 
@@ -87,68 +86,125 @@ def _recorded(loop: Loop, side: Side) -> tuple[Array, Array, Array] | None:
         return None
     time = (np.arange(len(trace.sp)) - trace.start) * trace.period
     signals = np.array([trace.pv[0], trace.op[-1]])
-    rest = signals[:, : max(trace.start, 1)].mean(axis=1, keepdims=True)
+    before = max(trace.start, 1)
+    rest = signals[:, 3 * before // 4 : before].mean(axis=1, keepdims=True)
+    rest[0] = trace.sp[-1] - side.window.step  # so that 1 is the new setpoint
     pv, op = (signals - rest) / side.window.step
     shown = time <= loop.step_test.duration
     return time[shown], pv[shown], op[shown] * loop.step_test.size
 
 
 def _draw_responses(axes: Axes, loop: Loop, sides: Sequence[Side], title: str = "") -> None:
-    specs, horizon = loop.specs, _horizon(loop, sides)
-    for side, colour in zip(sides[::-1], COLOURS[: len(sides)][::-1], strict=True):
+    horizon = _horizon(loop, sides)
+    for side, colour in zip(sides, COLOURS, strict=False):
         if recorded := _recorded(loop, side):
             width, alpha = (0.6, 0.3) if side.prediction else (1.0, 0.9)
             label = f"{side.name}, recorded"
             axes.plot(*recorded[:2], color=colour, linewidth=width, alpha=alpha, label=label)
-        if side.prediction:
-            time, (low, median, high) = side.prediction.time, side.prediction.response
-            axes.fill_between(time, low, high, color=colour, alpha=0.25, linewidth=0, zorder=3)
-            label = f"{side.name}, model with 90 % band"
-            axes.plot(time, median, color=colour, linewidth=1.6, label=label, zorder=4)
+        _draw_prediction(axes, side, colour)
     if not axes.lines:
         note = "No recorded step and no model to draw"
         axes.text(0.5, 0.4, note, transform=axes.transAxes, ha="center", fontsize=TEXT_SIZE)
     axes.plot([-horizon, 0, 0, horizon], [0, 0, 1, 1], color=GREY, linewidth=0.8, zorder=1)
-    ceiling = 1 + specs.overshoot / 100
-    axes.axhline(ceiling, color=INK, linestyle="--", linewidth=0.8, label="Overshoot limit")
+    _draw_limits(axes, loop, horizon)
+    low, high = axes.get_ylim()
+    ceiling = 2.5 + loop.specs.overshoot / 100
+    axes.set(xlim=(-0.04 * horizon, horizon), ylim=(max(low, -1.0), min(high, ceiling)))
+    dress(axes, "Time after the step (s)", "PV, as a share of the step", title)
+    _draw_close_up(axes, loop, sides, horizon)
+
+
+def _draw_prediction(axes: Axes, side: Side, colour: str) -> None:
+    if side.prediction:
+        time, (low, median, high) = side.prediction.time, side.prediction.response
+        axes.fill_between(time, low, high, color=colour, alpha=0.2, linewidth=0, zorder=3)
+        label = f"{side.name}, model and 90 % band"
+        axes.plot(time, median, color=colour, linewidth=1.5, label=label, zorder=4)
+
+
+def _draw_limits(axes: Axes, loop: Loop, horizon: float) -> None:
+    specs = loop.specs
+    line = {"color": INK, "linestyle": "--", "linewidth": 0.8, "zorder": 5}
+    axes.axhline(1 + specs.overshoot / 100, label="Overshoot limit", **line)  # type: ignore[arg-type]
     if specs.settling_time < horizon:
         span, band = [specs.settling_time, horizon], specs.settling_band
         axes.fill_between(
             span, 1 - band, 1 + band, color=GOOD, alpha=0.25, linewidth=0, label="Settling band"
         )
-    low, high = axes.get_ylim()
-    axes.set(xlim=(-0.04 * horizon, horizon), ylim=(max(low, -1.0), min(high, ceiling + 1.5)))
-    dress(axes, "Time after the step (s)", "PV, as a share of the step", title)
+
+
+def _draw_close_up(axes: Axes, loop: Loop, sides: Sequence[Side], horizon: float) -> None:
+    """A small change gives two curves that look like one, so magnify where the first one fails."""
+    predictions = [side.prediction for side in sides if side.prediction]
+    if len(predictions) < 2 or not (label := sides[0].label):
+        return
+    time = predictions[0].time
+    curves = np.array([np.interp(time, p.time, p.response[1]) for p in predictions])
+    centres = {
+        "overshoot": time[np.argmax(curves[0])],
+        "settling_time": (loop.specs.settling_time + label.metrics["settling_time"].value) / 2,
+    }
+    alike = np.ptp(curves, axis=0).max() < ALIKE
+    # The inset goes under the curves, which must have left it room.
+    if not (alike and label.worst in centres and curves[:, time > 0.45 * horizon].min() > 0.8):
+        return
+    left, right = 0.7 * centres[label.worst], min(1.35 * centres[label.worst], horizon)
+    shown = curves[:, (time >= left) & (time <= right)]
+    if shown.size < 6:
+        return
+    specs = loop.specs
+    limit = 1 + specs.overshoot / 100
+    if label.worst == "settling_time":
+        limit = 1 + specs.settling_band * np.sign(shown[0].mean() - 1)
+    low, high = min(shown.min(), limit), max(shown.max(), limit)
+    bottom, top = axes.get_ylim()
+    room = (0.68 - bottom) / (top - bottom) - 0.1
+    inset = axes.inset_axes((0.55, 0.1, 0.42, room))
+    for side, colour in zip(sides, COLOURS, strict=True):
+        _draw_prediction(inset, side, colour)
+    _draw_limits(inset, loop, horizon)
+    inset.set(xlim=(left, right), ylim=(low - 0.1 * (high - low), high + 0.2 * (high - low)))
+    inset.tick_params(labelsize=TEXT_SIZE - 2, length=2, pad=1.5)
+    inset.locator_params(nbins=4)
+    inset.text(0.98, 0.96, "Close-up", transform=inset.transAxes, ha="right", va="top", size=7)
+
+
+def _stretched(share: Array) -> Array:
+    """A share of a limit as a bar's length: in proportion up to the limit, then logarithmic."""
+    return np.where(share > 1, 1 + 0.6 * np.log(np.maximum(share, 1)), share)
 
 
 def _draw_metrics(axes: Axes, loop: Loop, sides: Sequence[Side]) -> None:
-    limits = np.maximum(spec_limits(loop.specs), 1e-9)
-    rows, furthest = np.arange(len(METRICS)), 1.2
+    rows, furthest = np.arange(len(METRICS)), 1.1
     for i, (side, colour) in enumerate(zip(sides, COLOURS, strict=False)):
         if side.label is None:
             continue
-        estimates = [side.label.metrics[name] for name in METRICS]
-        shares = np.array([(e.low, e.value, e.high) for e in estimates]).T / limits
-        low, value, high = 100 * np.minimum(shares, FURTHEST_SHARE)
+        margins = [side.label.margins[name] for name in METRICS]
+        low, value, high = _stretched(1 - np.array([(m.high, m.value, m.low) for m in margins]).T)
         places = rows + 0.3 * (i - (len(sides) - 1) / 2)
         axes.barh(places, value, 0.27, color=colour, alpha=0.85 if side.tested else 0.5)
         axes.hlines(places, low, high, color=INK, linewidth=1)
-        for place, end, estimate in zip(places, high, estimates, strict=True):
-            text = " " + np.format_float_positional(float(f"{estimate.value:.3g}"), 4, trim="-")
-            axes.text(end, place, text, va="center", fontsize=TEXT_SIZE - 1, color=colour)
-        furthest = max(furthest, high.max() / 100)
-    axes.axvline(100, color=INK, linestyle="--", linewidth=0.8)
-    axes.set_yticks(rows, [METRIC_NAMES[name].replace(" ", "\n", 1) for name in METRICS])
-    axes.set(xlim=(0, 125 * furthest), ylim=(len(METRICS) - 0.5, -0.5))
-    dress(axes, "Percent of the limit", title="Specifications")
+        for place, name in zip(places, METRICS, strict=True):
+            text = spec_value(name, side.label.metrics[name].value)
+            beside = axes.get_yaxis_transform()
+            axes.text(1.02, place, text, va="center", size=TEXT_SIZE, c=colour, transform=beside)
+        furthest = max(furthest, high.max())
+    axes.axvline(1, color=INK, linestyle="--", linewidth=0.8)
+    limits = {name: spec_limit(name, getattr(loop.specs, name)) for name in METRICS}
+    names = [f"{spec_name(name).capitalize()}\nat most {limit}" for name, limit in limits.items()]
+    axes.set_yticks(rows, names)
+    ticks = np.array([0, 1, *((2, 4) if furthest < 2.2 else (4, 20, 100))])
+    axes.set_xticks(_stretched(ticks), ["0", "limit", *(f"×{tick}" for tick in ticks[2:])])
+    axes.set(xlim=(0, 1.05 * furthest), ylim=(len(METRICS) - 0.5, -0.5))
+    dress(axes, title="Specifications")
 
 
-def _draw_moves(axes: Axes, baseline: Tuning, proposed: Tuning) -> None:
-    before, after = baseline.as_array(), proposed.as_array()
+def _draw_moves(axes: Axes, loop: Loop, baseline: Tuning, proposed: Tuning) -> None:
+    before, after = (np.nan_to_num(faceplate_numbers(loop, t)) for t in (baseline, proposed))
     # A term that is switched on has no percentage, and is drawn as a doubling.
     change = 100 * (after - before) / np.where(before > 0, before, np.maximum(after, 1e-12))
-    present = np.flatnonzero(before + after)
-    names = [gain_name(i, len(before) > 4).replace(" ", "\n") for i in present]
+    present, fields = np.flatnonzero(before + after), list(faceplate(loop, baseline))
+    names = [fields[i].split(" (")[0].replace(" ", "\n") for i in present]
     bars = axes.bar(names, change[present], 0.5, color=AFTER)
     texts = [f"{change[i]:+.1f} %" if before[i] else "new" for i in present]
     axes.bar_label(bars, texts, fontsize=TEXT_SIZE - 2)

@@ -8,28 +8,44 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from loopnudge.gains import TERMS, Tuning
+from loopnudge.analysis import PASSING
+from loopnudge.arrays import Array
+from loopnudge.gains import Tuning
 from loopnudge.results import Label
 from loopnudge.settings import Loop
 from tasks.report.document import Text
 
-METRIC_NAMES = {
-    "steady_state_error": "Steady-state error",
-    "rise_time": "Rise time (s)",
-    "settling_time": "Settling time (s)",
-    "overshoot": "Overshoot (%)",
+# Name, unit, and the factor from the loop file's unit to that one.
+SPECS = {
+    "steady_state_error": ("steady-state error", "%", 100),
+    "rise_time": ("rise time", "s", 1),
+    "settling_time": ("settling time", "s", 1),
+    "overshoot": ("overshoot", "%", 1),
 }
 
 
-def number(value: float | None, digits: int = 3) -> str:
-    if value is None:
-        return "none"
-    return np.format_float_positional(float(f"{value:.{digits}g}"), 5, trim="-")
+def number(value: float, digits: int = 3) -> str:
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
-def chance(value: float) -> str:
-    """An estimate is never written as a certainty."""
-    return "over 99 %" if value > 0.99 else "under 1 %" if value < 0.01 else f"{100 * value:.0f} %"
+def spec_name(metric: str) -> str:
+    return SPECS[metric][0]
+
+
+def spec_title(metric: str) -> str:
+    name, unit, _ = SPECS[metric]
+    return f"{name.capitalize()} ({unit})"
+
+
+def spec_value(metric: str, value: float) -> str:
+    _, unit, factor = SPECS[metric]
+    return number(round(factor * value, 2) if unit == "%" else value)
+
+
+def spec_limit(metric: str, limit: float) -> str:
+    """With its unit, and never rounded."""
+    _, unit, factor = SPECS[metric]
+    return f"{number(factor * limit, 9)} {unit}"
 
 
 def moment(time: datetime, zone: str = "UTC") -> str:
@@ -38,15 +54,10 @@ def moment(time: datetime, zone: str = "UTC") -> str:
 
 def byline(zone: str = "UTC") -> str:
     try:
-        release = version("loopnudge")
-    except PackageNotFoundError:
-        release = "(not installed)"
-    return f"Written {moment(datetime.now(UTC), zone)} {zone} by loopnudge {release}"
-
-
-def gain_name(index: int, cascade: bool) -> str:
-    level = ("Outer ", "Inner ")[index // 4] if cascade else ""
-    return level + TERMS[index % 4].capitalize()
+        writer = f"loopnudge {version('loopnudge')}"
+    except PackageNotFoundError:  # run from a checkout
+        writer = "loopnudge"
+    return f"Written {moment(datetime.now(UTC), zone)} by {writer}. Times are in {zone}."
 
 
 def faceplate(loop: Loop, tuning: Tuning) -> dict[str, str]:
@@ -60,13 +71,16 @@ def faceplate(loop: Loop, tuning: Tuning) -> dict[str, str]:
     }
 
 
-def verdict(label: Label | None) -> Text:
+def faceplate_numbers(loop: Loop, tuning: Tuning) -> Array:
+    """The same fields, to be plotted. An integral time that is off is NaN."""
+    return np.array([float(t.replace("off", "nan")) for t in faceplate(loop, tuning).values()])
+
+
+def verdict(label: Label | None, sure: float = PASSING) -> Text:
     if label is None:
         return Text("")
-    if label.passed:
-        return Text("passes", "good")
-    return Text(f"fails on {spec_name(label.worst)}", "bad")
-
-
-def spec_name(metric: str) -> str:
-    return METRIC_NAMES[metric].split(" (")[0].lower()
+    if not label.passed:
+        return Text(f"on {spec_name(label.worst)}", "bad", "fails")
+    if label.chance < sure:
+        return Text(f"on {spec_name(label.worst)}", "caution", "marginal")
+    return Text("", "good", "passes")
