@@ -1,48 +1,87 @@
-"""Read historian extracts."""
+"""Read historian extracts, by one mechanism for every layout.
+
+sources    a file of any kind, as sheets of cells (decoding, delimited, records)
+header     where the table starts, and what its columns are called
+layout     the columns' roles, as tracks of a time and its values
+tracks     each batch of a track, as samples (times, sequence, cells, quality)
+"""
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
-import numpy as np
 import pyarrow as pa
 
-from storage.extracts.reading import Reading, Request
-from storage.tables import TIME
+from storage.extracts.cells import Numbers
+from storage.extracts.header import Names, NoTableError, find_table
+from storage.extracts.layout import find_tracks
+from storage.extracts.reading import Reading, Request, printable
+from storage.extracts.sheet import Batch, Sheet
+from storage.extracts.sources import open_sheets
+from storage.extracts.times import TimeReader
+from storage.extracts.tracks import Tags, TrackReader
 
 __all__ = ["Reading", "Request", "read_samples"]
 
+_SAMPLE_CELLS = 5_000  # looked at for the decimal mark
+
 
 def read_samples(reading: Reading) -> Iterator[pa.Table]:
-    import pandas as pd
+    """Tables with the columns of the `samples` view, but for `extract`. A time may repeat.
 
-    path = reading.path
-    frame = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path, dtype=str)
-    if [name.lower() for name in frame.columns[:3]] == ["tag", "timestamp", "value"]:
-        tag, time, cell = (frame.iloc[:, i] for i in range(3))
-    else:
-        long = frame.melt(frame.columns[0], value_name="cell").dropna()
-        time, tag, cell = (long.iloc[:, i] for i in range(3))
-    try:
-        seconds = pd.to_timedelta(time.astype(float), "s")
-        reading.anchor = reading.request.start or reading.request.default_start
-        time = seconds + reading.anchor
-    except (ValueError, TypeError):
-        time = pd.to_datetime(time, utc=True, format="ISO8601")
-    value = pd.to_numeric(cell, errors="coerce").to_numpy(float)
-    text = np.isnan(value)
-    good = ~text | tag.isin(reading.request.modes).to_numpy()
-    reading.tags = dict.fromkeys(tag.unique(), 1)
-    reading.bad = int((~good).sum())
-    reading.checksum = zlib.crc32(value.tobytes() + time.to_numpy("M8[us]").tobytes())
-    yield pa.table(
-        {
-            "tag": pa.array(tag, pa.string()).dictionary_encode(),
-            "time": pa.array(time).cast(TIME, safe=False),
-            "value": pa.array(value, mask=text),
-            "state": pa.array(cell.astype(str).where(text), pa.string()).dictionary_encode(),
-            "good": good,
-            "bad_value": pa.nulls(len(value), pa.float64()),
-        }
-    )
+    `reading` is complete once they have all been taken. Memory does not grow with the length of
+    delimited text or Parquet.
+    """
+    tags, names, problem = Tags(reading), Names(reading), "holds no samples"
+    for sheet in open_sheets(reading):
+        before = reading.mark()
+        try:
+            yield from _sheet_samples(reading, sheet, names, tags)
+        except NoTableError as error:
+            problem = str(error)
+            reading.rewind(before)
+            reading.note(f"Skipped the sheet {printable(sheet.name)!r}, which is no history.")
+    tags.finish()
+    if not reading.tags:
+        raise reading.refusal(f"{problem}.")
+    if reading.newest_first:
+        reading.note("The newest row is first.")
+
+
+def _sheet_samples(reading: Reading, sheet: Sheet, names: Names, tags: Tags) -> Iterator[pa.Table]:
+    table = find_table(reading, sheet, names)
+    tracks = find_tracks(reading, table, names, sheet.name)
+    if sheet.name:
+        reading.note(f"Read the sheet {printable(sheet.name)!r}.")
+    values = [column for track in tracks for m in track.measures for column in m.values]
+    values += [track.time[0] for track in tracks if track.time[0].kind == "number"]
+    each = max(_SAMPLE_CELLS // len(values), 10)
+    numbers = Numbers(reading, {cell for c in values for cell in c.cells[:each]}, sheet.separator)
+    batches = partial(sheet.batches, table.start, len(table.columns))
+    readers = [
+        TrackReader(
+            reading,
+            table,
+            track,
+            TimeReader(reading, track.time, numbers, batches),
+            numbers,
+            names,
+            tags,
+        )
+        for track in tracks
+    ]
+    for batch in _read_ahead(batches()):
+        for reader in readers:
+            yield from reader.feed(batch)
+    for reader in readers:
+        yield from reader.finish()
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    with ThreadPoolExecutor(1) as background:
+        coming = background.submit(next, batches, None)
+        while batch := coming.result():
+            coming = background.submit(next, batches, None)
+            yield batch

@@ -81,6 +81,13 @@ class Reading:
     def note(self, text: str) -> None:
         self._notes[text] = None
 
+    def mark(self) -> int:
+        return len(self._notes)
+
+    def rewind(self, mark: int) -> None:
+        """Take back the notes since `mark`."""
+        self._notes = dict.fromkeys(list(self._notes)[:mark])
+
     def skip(self, why: str, rows: int, example: str) -> None:
         before, first = self._skipped.get(why, (0, example))
         self._skipped[why] = before + rows, first
@@ -101,6 +108,13 @@ class Reading:
             f"{self.name} {predicate} In the loop file's [extract] table, set {lines}.", key
         )
 
+    def require_width(self, columns: int) -> None:
+        if columns > MOST_COLUMNS:
+            raise self.refusal(
+                f"has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. "
+                "Export fewer tags at a time."
+            )
+
     def require(self, wanted: tuple[str, ...]) -> None:
         """Refuse a file that is of no use to the loop: it is the wrong one, or was misread."""
         if wanted and not self.nameless and self.tags.keys().isdisjoint(wanted):
@@ -108,6 +122,12 @@ class Reading:
             raise self.refusal(
                 f"holds none of the loop's tags: {missing}. It holds {listing(self.tags)}. "
                 "Correct the loop file; `loopnudge init` lists an extract's tags."
+            )
+        signals = [tag for tag in wanted if tag in self.tags and tag not in self.request.modes]
+        if signals and not any(self.tags[tag] for tag in signals):
+            raise self.refusal(
+                f"holds no good number for {listing(signals)}. {' '.join(self.notes())} Export "
+                "another period, or check good_quality in the loop file's [extract] table."
             )
 
 

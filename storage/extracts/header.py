@@ -1,0 +1,260 @@
+"""Find the table in a sheet: where its data starts, and which row above names its columns."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+from storage.extracts import kinds
+from storage.extracts.kinds import TIMES, Kind, clean_name
+from storage.extracts.reading import Reading, count
+from storage.extracts.sheet import Grid, Sheet
+
+_SAMPLE_CELLS = 100_000
+_LONGEST_HEADER = 100  # rows between a preamble's first date and the data
+
+
+class Names:
+    """Spells a file's names as the loop file does, where they differ in case, unit or path."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._reading = reading
+        self._prefix = reading.settings.prefix
+        wanted = (tag for tag in reading.request.wanted if tag.startswith(self._prefix))
+        self._wanted = {tag.removeprefix(self._prefix) for tag in wanted}
+        self._folded = {_fold(tag): tag for tag in sorted(self._wanted)}
+        self._spelt: dict[str, str] = {}
+
+    def wanted(self, name: str) -> str | None:
+        if name in self._wanted:
+            return name
+        bare = kinds.without_value_words(kinds.without_unit(name))
+        forms = name, kinds.without_unit(name), bare, bare.rpartition("\\")[2]
+        return next((self._folded[f] for f in map(_fold, forms) if f in self._folded), None)
+
+    def tags(self, names: list[str]) -> list[str]:
+        """Of several names that resemble one wanted tag, only an exact one is taken for it."""
+        matches = [self.wanted(name) for name in names]
+        rivals = Counter(match for _, match in set(zip(names, matches, strict=True)))
+        tags = []
+        for name, match in zip(names, matches, strict=True):
+            if match and match != name and rivals[match] == 1:
+                # Two servers' tags of one name must not become one tag, however far apart.
+                if _fold(self._spelt.setdefault(match, name)) == _fold(name):
+                    self._reading.note(f"Took {name!r} for the loop's {match!r}.")
+                    name = match
+            elif match == name:
+                self._spelt.setdefault(match, name)
+            tags.append(self._prefix + name)
+        return tags
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    name: str  # empty if it has none
+    others: tuple[str, ...]  # its cells in the other header rows
+    cells: tuple[str, ...]  # a sample of its data, from the top, without the empty ones
+    kind: Kind
+
+    @cached_property
+    def plain(self) -> str:
+        return kinds.plain(self.name)
+
+    def __str__(self) -> str:
+        return repr(self.name) if self.name else f"column {self.index + 1}"
+
+
+@dataclass(frozen=True)
+class Table:
+    start: int  # the first row of data
+    header: int | None
+    columns: list[Column]
+    preamble: Grid
+
+
+class NoTableError(Exception):
+    """A workbook may have such sheets beside its data."""
+
+
+def find_table(reading: Reading, sheet: Sheet, names: Names) -> Table:
+    head = sheet.head
+    cell_kinds = _Kinds(head, reading.settings.time_format)
+    given = 1 if sheet.named else reading.settings.header_row
+    rows = _data_rows(cell_kinds, given or 0)
+    if not rows:
+        raise NoTableError("holds no rows of data")
+    if not given:
+        rows = _after_preamble(head, cell_kinds, rows)
+    start = rows[0]
+    most = max(_SAMPLE_CELLS // max(len(head[start]), 1), 10)
+    sample = rows[:most]
+    width = Counter(_filled_width(head[row]) for row in sample)
+    header = given - 1 if given else _choose_header(head, cell_kinds, sample, names)
+    titles = [] if header is None else [clean_name(cell) for cell in head[header]]
+    if titles:
+        titles[0] = re.sub(r"^(#|//)\s*(?=\S)", "", titles[0])
+    if sheet.separator and header is not None:
+        _require_same_width(reading, sheet, header, sample)
+    near = [
+        head[row]
+        for row in range(max(start - 8, 0), start)
+        if header is not None and row != header and abs(row - header) <= 3
+    ]
+    columns = []
+    for i in range(max(*width, _filled_width(titles))):
+        found = [(head[r][i], cell_kinds[r][i]) for r in sample if i < len(head[r]) and head[r][i]]
+        columns.append(
+            Column(
+                index=i,
+                name=titles[i] if i < len(titles) else "",
+                others=tuple(clean_name(row[i]) if i < len(row) else "" for row in near),
+                cells=tuple(cell for cell, _ in found),
+                kind=_usual_kind([kind for _, kind in found]),
+            )
+        )
+    skipped = sum(any(row) for number, row in enumerate(head[:start]) if number != header)
+    if skipped:
+        named = "" if header is None else f"; row {header + 1} names the columns"
+        reading.note(f"Skipped {count(skipped, 'row')} above the data{named}.")
+    return Table(start, header, columns, head[:start])
+
+
+class _Kinds(dict[int, list[Kind]]):
+    """The kinds of each row's cells, worked out when first needed."""
+
+    def __init__(self, head: Grid, time_format: str | None) -> None:
+        self.head, self._format = head, time_format
+        self.rows = len(head)
+        cells = 0
+        for number, row in enumerate(head):
+            cells += len(row)
+            if cells > _SAMPLE_CELLS and number > 40:
+                self.rows = number
+                break
+
+    def __missing__(self, row: int) -> list[Kind]:
+        self[row] = [self._kind(cell) for cell in self.head[row]]
+        return self[row]
+
+    def _kind(self, cell: str) -> Kind:
+        if self._format:
+            try:
+                datetime.strptime(cell, self._format)
+            except (ValueError, re.error):
+                pass
+            else:
+                return "stamp"
+        return kinds.kind_of(cell)
+
+
+def _data_rows(cell_kinds: _Kinds, first: int) -> list[int]:
+    """The rows with a time where most rows have one, or failing that with a number."""
+    rows = [
+        row
+        for row in range(first, cell_kinds.rows)
+        if sum(kind != "empty" for kind in cell_kinds[row]) > 1
+        and not {"text", "empty"}.issuperset(cell_kinds[row])
+        and not kinds.is_comment(cell_kinds.head[row][0])
+    ]
+    for wanted in (TIMES, ("number",)):
+        tally = Counter(i for r in rows for i, kind in enumerate(cell_kinds[r]) if kind in wanted)
+        most = max(tally.values(), default=0)
+        if most and most >= 0.3 * len(rows):
+            key = min(i for i, cells in tally.items() if cells >= 0.7 * most)
+            keys = {key} | {i for i, cells in tally.items() if wanted == TIMES and cells > 4}
+            return [
+                r
+                for r in rows
+                if any(k in wanted and i in keys for i, k in enumerate(cell_kinds[r]))
+            ]
+    return []
+
+
+def _after_preamble(head: Grid, cell_kinds: _Kinds, rows: list[int]) -> list[int]:
+    """A preamble has dates too, but a header follows them, and data that looks different."""
+    for row in range(rows[0] + 1, min(rows[0] + _LONGEST_HEADER, rows[-1])):
+        before, after = [r for r in rows[:100] if r < row], [r for r in rows[:200] if r > row]
+        words = [kind for kind in cell_kinds[row] if kind != "empty"]
+        if len(words) > 1 and set(words) == {"text"} and head[row] not in head[:row]:
+            later = {_signature(cell_kinds[r]) for r in after}
+            if later and not any(_signature(cell_kinds[r]) in later for r in before):
+                rows = [r for r in rows if r > row]
+    return rows
+
+
+def _signature(row: list[Kind]) -> tuple[tuple[int, Kind], ...]:
+    return tuple((i, kind) for i, kind in enumerate(row) if kind != "empty")
+
+
+def _choose_header(head: Grid, cell_kinds: _Kinds, data: list[int], names: Names) -> int | None:
+    filled = {i for row in data for i, kind in enumerate(cell_kinds[row]) if kind != "empty"}
+    values = filled - {i for i, kind in enumerate(cell_kinds[data[0]]) if kind in TIMES}
+
+    def merit(row: int) -> tuple[int, ...]:
+        cells = [clean_name(cell) for cell in head[row]]
+        own = {cell for i, cell in enumerate(cells) if i in values and cell}
+        long = any(map(kinds.names_value, own)) and any(
+            kinds.plain(c) in kinds.TAG_WORDS for c in own
+        )
+        return (
+            len({names.wanted(cell) for cell in own} - {None}),
+            long,
+            sum(not kinds.is_unit(cell) for cell in own),
+            _filled_width(cells) == max(filled) + 1,
+            # Where that settles nothing, a title is not the header, and tags precede descriptions.
+            any(kinds.names_time(c) or kinds.plain(c) in kinds.TAG_WORDS for c in cells),
+            -row,
+        )
+
+    def could_be(row: int) -> bool:
+        found = [kind for i, kind in enumerate(cell_kinds[row]) if i in filled and kind != "empty"]
+        beside_time = any(i in values for i, kind in enumerate(cell_kinds[row]) if kind != "empty")
+        return (
+            "text" in found
+            and beside_time
+            and 3 * len(found) >= len(values)
+            and not any(kind in TIMES for kind in found)
+        )
+
+    # Only the rows after the last empty one, unless there are none: a preamble stands apart.
+    above = [row for row in range(data[0]) if could_be(row)]
+    gap = max((row for row in range(above[-1]) if not any(head[row])), default=-1) if above else -1
+    block = [row for row in above if row > gap]
+    return max(block, key=merit) if block else None
+
+
+def _require_same_width(reading: Reading, sheet: Sheet, header: int, data: list[int]) -> None:
+    """A separator inside a name or a number shifts every column after it."""
+    titles, rows = sheet.head[header], [sheet.head[row] for row in data]
+    named, widest = _filled_width(titles), max(map(len, rows))
+    unused = [title for title in titles[widest:named] if not kinds.names_remark(title)]
+    over = next((row for row in data if _filled_width(sheet.head[row]) > len(titles)), None)
+    if unused or over is not None:
+        cells = widest if over is None else _filled_width(sheet.head[over])
+        raise reading.refusal(
+            f"names {count(named, 'column')} in row {header + 1}, but has {count(cells, 'cell')} "
+            f"in row {(over or data[0]) + 1}. Put quotes around names and numbers that hold "
+            f"{sheet.separator!r}; or set header_row or separator in the loop file's [extract] table."
+        )
+
+
+def _usual_kind(found: list[Kind]) -> Kind:
+    tally = Counter(found)
+    if not found:
+        return "empty"
+    if sum(tally[kind] for kind in TIMES) > 0.5 * len(found):
+        return "stamp" if tally["stamp"] else "date" if tally["date"] > tally["clock"] else "clock"
+    return "number" if tally["number"] > 0.1 * len(found) else "text"
+
+
+def _filled_width(row: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -1,0 +1,83 @@
+"""Quality columns. Words speak for themselves; what a number means differs between systems."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from loopnudge.spelling import listing
+from storage.extracts.reading import Reading
+from storage.extracts.sheet import coded
+
+if TYPE_CHECKING:
+    from storage.extracts.header import Column
+
+_GOOD = re.compile(r"good.*|g|ok|okay|true|yes|valid|normal|gut|bon|bueno")
+_BAD = re.compile(
+    r"(bad|uncertain|questionable|suspect|doubtful|invalid|stale|error|fail|schlecht|not ).*"
+    r"|b|u|false|no|unknown|n/?a|nan"
+)
+# Text that stands where a value could not be had. In a tag of numbers, any text does.
+_FAULT = re.compile(
+    r"(bad|#|\?|\*|error|err\b|invalid|uncertain|questionable|no (good )?data|no sample|no result).*"
+    r"|.*(timeout|time out|timed out|comm fail|not connect|scan off|calc failed|over range).*"
+    r"|n/?a|[-+]?nan|[-+]?inf(inity)?|null|none|nat|-+|\\n|shutdown|pt created|intf shut|configure"
+    r"|under range|out of serv|arc off-line|unit down|set to bad|doubtful|missing"
+)
+
+
+def word_quality(word: str) -> bool | None:
+    word = word.strip(" .").lower()
+    return (
+        True if _GOOD.fullmatch(word) else False if _BAD.fullmatch(word) or is_fault(word) else None
+    )
+
+
+def is_fault(word: str) -> bool:
+    return bool(_FAULT.fullmatch(word.lower()))
+
+
+def good_rows(reading: Reading, column: Column, cells: pa.Array) -> np.ndarray:
+    codes, words = coded(cells)
+    words = [word.strip() for word in words]
+    if column.plain == "questionable":
+        return np.array([word.lower() not in ("true", "1", "yes") for word in words])[codes]
+    verdicts = [_is_good(reading, column, word) for word in words]
+    if None in verdicts:
+        raise reading.ambiguity(
+            f"has the quality codes {listing(sorted(filter(None, words)))} in {column}. Systems "
+            "disagree on what codes mean: good is 0 in IP.21 and AVEVA's Quality, 1 in WinCC, and "
+            "192 in OPC DA.",
+            "good_quality",
+            "[the codes that mean good]",
+            '"opc-da"',
+            '"opc-ua"',
+        )
+    return np.array(verdicts, bool)[codes]
+
+
+def _is_good(reading: Reading, column: Column, word: str) -> bool | None:
+    rule, code = reading.settings.good_quality, _code(word)
+    if not word:
+        return True
+    if isinstance(rule, tuple):
+        listed = any(
+            str(g).lower() == word.lower() or (code is not None and _code(str(g)) == code)
+            for g in rule
+        )
+        return listed or bool(word_quality(word))
+    if code is None:
+        return word_quality(word) if not rule else bool(word_quality(word))
+    if rule:
+        return code & 0xC0 == 0xC0 if rule == "opc-da" else code >> 30 & 3 == 0
+    # A column named Good or Valid says what its ones and zeros mean.
+    return bool(code) if column.plain in ("good", "isgood", "valid") and code in (0, 1) else None
+
+
+def _code(word: str) -> int | None:
+    if found := re.fullmatch(r"(-?[0-9]{1,20})([.,]0*)?", word):
+        return int(found[1])
+    return int(word, 16) if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}", word) else None
