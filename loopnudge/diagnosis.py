@@ -39,7 +39,7 @@ def sticking_valve(loop: Loop, windows: Sequence[Window]) -> Diagnosis | None:
     return Diagnosis(
         "sticky_valve",
         f"The valve sticks: it stays put until {valve.op} has moved by about {found.band:.2g}"
-        f"{', then jumps' if found.slip else ''}. Over the latest {len(recent)} step"
+        f"{', then jumps' if found.jumps else ''}. Over the latest {len(recent)} step"
         f"{'s' * (len(recent) > 1)}, a plant with such a valve misses {valve.pv} by "
         f"{found.stuck_misfit:.1%} of its range, and the best without by {found.free_misfit:.1%}.",
         "New gains cannot cure that. Have the valve and its positioner checked, then record a "

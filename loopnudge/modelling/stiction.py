@@ -2,69 +2,48 @@
 
 Oscillation alone proves nothing, since tight tuning oscillates too. But a tightly tuned loop
 still obeys a linear plant, and a sticking one obeys it only once OP is passed through the valve.
+
+A stem that jumps cannot simply be simulated: OP turns back right after each jump, so a band that
+is 1 % too wide misses it. Instead the stem is read back from PV, blurred, and the staircase that
+a sticking valve could have made is fitted to that by dynamic programming.
+
+Shapes: v valves, w windows, c cells of time.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from loopnudge.arrays import Array
 from loopnudge.modelling.experiments import Experiments, slow_part
 from loopnudge.modelling.shapes import fit_shapes
 from loopnudge.modelling.stage_fit import StageFit
 
-LEAST_MISFIT = 0.01  # of the output's range; a valve that does less harm can be lived with
-IMPROVEMENT = 0.6  # the sticking valve must leave less than this share of the misfit
-LEAST_EVIDENCE = 40.0  # χ², for each window
-SLIPS = (0.0, 0.5, 1.0)  # share of the band that the stem jumps when it breaks free
-OFFSETS = np.linspace(-0.9, 0.9, 7)  # where in its band the stem starts
+LEAST_MISFIT = 0.015  # of the output's range; a valve that does less harm can be lived with
+IMPROVEMENT = 0.55  # the sticking valve must leave less than this share of the misfit
+PRICE, JUMP_PRICE = 20.0, 3.5  # χ² that a valve must earn for each window, and each jump
+FEWEST_REVERSALS = 3  # a valve that never moves looks just like a load that is being rejected
+CELLS = 250
+SCATTER = 0.2  # of the band, from one jump to the next
+ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class Stiction:
     band: float  # OP units
-    slip: float
+    jumps: bool  # False for backlash
     free_misfit: float  # shares of the output's range
     stuck_misfit: float
 
 
-def stem(op: Array, band: Array, slip: Array, offset: Array) -> Array:
-    """The stem's positions (valves, w, n) for OP (w, n). The rest are columns (valves, 1)."""
-    position, gap = op[:, 0] + band * offset, band * (1 - slip)
-    positions = np.empty((op.shape[1], *position.shape))
-    for k, wanted in enumerate(op.T):
-        pull = wanted - position
-        position = np.where(np.abs(pull) < band, position, wanted - np.copysign(gap, pull))
-        positions[k] = position
-    return np.moveaxis(positions, 0, -1)
-
-
-def _misfits(fit: StageFit) -> Array:
-    data = fit.problem.data
-    span = np.ptp(slow_part(data.output), axis=1)
-    return np.std(slow_part(fit.problem.disturbance(fit.x)), axis=1) / np.maximum(span, 1e-300)
-
-
-def _scan(
-    data: Experiments, fit: StageFit, bands: Array, slips: tuple[float, ...]
-) -> tuple[float, float, Array]:
-    """The band and slip that explain the output best, with the plant's gain left free."""
-    valves = np.array(list(product(bands, slips, OFFSETS)))
-    stems = stem(data.input, *valves.T[..., None])
-    stems = stems - stems[..., :1]
-    basis = fit.problem.starting_states(fit.stage)
-    output = fit.problem.remove(basis, data.output)
-    responses = fit.problem.remove(basis, fit.stage.respond(stems, data.period))
-    power, shared = (responses**2).sum(axis=-1), (responses * output).sum(axis=-1)
-    gain = np.clip(shared / (power + 1e-300), 0.5, 2)
-    left = (output**2).sum(axis=-1) - 2 * gain * shared + gain**2 * power
-    left = np.log(np.maximum(left, 1e-300)).reshape(-1, len(OFFSETS), len(data))
-    best = int(np.argmin(left.min(axis=1).sum(axis=1)))
-    rows = best * len(OFFSETS) + left[best].argmin(axis=0)
-    return valves[rows[0], 0], valves[rows[0], 1], stems[rows, np.arange(len(data))]
+@dataclass(frozen=True)
+class _Valve:
+    band: float
+    stem: Array  # (w, samples)
+    jumps: int = 0
 
 
 def find_stiction(data: Experiments, sign: float) -> Stiction | None:
@@ -72,30 +51,149 @@ def find_stiction(data: Experiments, sign: float) -> Stiction | None:
     free = fit_shapes(data, sign, curves=False, most=3).best
     if np.median(_misfits(free)) < LEAST_MISFIT:
         return None
-    reach = float(np.median(np.ptp(slow_part(data.input), axis=1)))
-    coarse, stuck, tried = reach * np.geomspace(0.02, 0.9, 22), free, []
-    for _ in range(3):
-        band, slip, _ = _scan(data, stuck, coarse, SLIPS)
-        # A stem that jumps does so at quite other times if the band is a few percent off.
-        band, slip, stems = _scan(data, stuck, band * np.geomspace(0.8, 1.25, 25), (slip,))
-        if not np.ptp(stems):
-            break
-        stuck = fit_shapes(replace(data, input=stems), sign, curves=False, most=3).best
-        tried.append((stuck, band, slip))
-        if stuck.variance > free.variance and np.median(_misfits(stuck) / _misfits(free)) > 0.9:
-            break
-    if not tried:
-        return None
-    stuck, band, slip = min(tried, key=lambda valve: valve[0].variance)
+    cells = _Cells(data)
+    bands = float(np.median(np.ptp(cells.op, axis=1))) * np.geomspace(0.03, 0.8, 14)
+    tried = []
+    for find in (cells.staircase, cells.backlash):
+        fit, valve = free, _Valve(0.0, data.input)
+        for turn in range(ROUNDS):
+            valve = find(fit, valve, bands)
+            if not np.ptp(valve.stem):
+                break
+            fit = fit_shapes(replace(data, input=valve.stem), sign, curves=False, most=3).best
+            tried.append((fit, valve))
+            if find == cells.backlash and turn:
+                break
+            if np.median(_misfits(fit) / _misfits(free)) > 0.85 - 0.15 * turn:
+                break
 
-    def beats(rival: StageFit) -> bool:
-        evidence = stuck.problem.count * np.log(rival.variance / stuck.variance)
-        better = np.median(_misfits(stuck) / _misfits(rival)) < IMPROVEMENT
-        return bool(better and evidence > LEAST_EVIDENCE * len(data) * stuck.inflation)
+    def beats(fit: StageFit, valve: _Valve, rival: StageFit) -> bool:
+        evidence = fit.problem.count * np.log(rival.variance / fit.variance)
+        hunts = not valve.jumps or _reversals(valve.stem) >= FEWEST_REVERSALS
+        better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
+        return bool(hunts and better and evidence > PRICE * len(data) + JUMP_PRICE * valve.jumps)
 
-    # A curved valve or a plant of higher order must not pass for stiction.
-    if not (beats(free) and beats(free := fit_shapes(data, sign).best)):
-        return None
-    return Stiction(
-        float(band), float(slip), *(float(np.median(_misfits(f))) for f in (free, stuck))
-    )
+    if tried := [pair for pair in tried if beats(*pair, free)]:
+        fit, valve = min(tried, key=lambda pair: pair[0].variance)
+        # A curved valve or a plant of higher order must not pass for stiction.
+        if beats(fit, valve, free := fit_shapes(data, sign).best):
+            misfits = (float(np.median(_misfits(each))) for each in (free, fit))
+            return Stiction(valve.band, valve.jumps > 0, *misfits)
+    return None
+
+
+def _misfits(fit: StageFit) -> Array:
+    span = np.ptp(slow_part(fit.problem.data.output), axis=1)
+    return np.std(slow_part(fit.problem.disturbance(fit.x)), axis=1) / np.maximum(span, 1e-300)
+
+
+def _reversals(stem: Array) -> int:
+    moves = [row[row != 0] for row in np.diff(stem)]
+    return sum(int((row[1:] * row[:-1] < 0).sum()) for row in moves)
+
+
+class _Cells:
+    """The records averaged over cells of time, one of which starts at the step."""
+
+    def __init__(self, data: Experiments) -> None:
+        self.data, samples = data, data.input.shape[1]
+        self.width = max(round(samples / CELLS), 1)
+        self.first = data.start % self.width
+        self.count = (samples - self.first) // self.width
+        self.cell_of = np.clip((np.arange(samples) - self.first) // self.width, 0, self.count - 1)
+        self.op = self.mean(data.input)
+
+    def mean(self, signal: Array) -> Array:
+        whole = signal[..., self.first : self.first + self.count * self.width]
+        return whole.reshape(*signal.shape[:-1], self.count, self.width).mean(axis=-1)
+
+    def _left(self, fit: StageFit, stems: Array) -> Array:
+        """The power (v, w) of what each stem leaves unexplained, with the plant's gain left free."""
+        problem, basis = fit.problem, fit.problem.starting_states(fit.stage)
+        output = problem.remove(basis, self.data.output)
+        responses = problem.remove(basis, fit.stage.respond(stems, self.data.period))
+        power, shared = (responses**2).sum(axis=-1), (responses * output).sum(axis=-1)
+        gain = np.clip(shared / (power + 1e-300), 0.5, 2)
+        return np.maximum((output**2).sum(axis=-1) - 2 * gain * shared + gain**2 * power, 1e-300)
+
+    def backlash(self, fit: StageFit, _: _Valve, bands: Array) -> _Valve:
+        """A stem that trails OP by the band. It forgets small errors, so it can be simulated."""
+        bands = np.geomspace(bands[0] / 2, bands[-1] / 2, 2 * len(bands))
+        band = np.repeat(bands, 3)[:, None]
+        position = start = self.data.input[:, 0] + band * np.tile([-1, 0, 1], len(bands))[:, None]
+        stems = np.empty((len(band), *self.data.input.shape))
+        for k, wanted in enumerate(self.data.input.T):
+            position = np.minimum(np.maximum(position, wanted - band), wanted + band)
+            stems[..., k] = position - start
+        left = np.log(self._left(fit, stems)).reshape(len(bands), 3, -1)
+        best = int(np.argmin(left.min(axis=1).sum(axis=1)))
+        rows = 3 * best + left[best].argmin(axis=0)
+        return _Valve(2 * float(bands[best]), stems[rows, np.arange(len(rows))])
+
+    def staircase(self, fit: StageFit, guess: _Valve, bands: Array) -> _Valve:
+        stage, data, problem = fit.stage, self.data, fit.problem
+        pulse = self.mean(stage.respond(1.0 * (self.cell_of == 1), data.period))
+        effect = toeplitz(np.r_[pulse[1:], pulse[-1]], np.eye(1, self.count)[0] * pulse[1])
+        basis = problem.starting_states(stage)
+        states = np.linalg.qr(self.mean(basis).T)[0]
+        effect -= states @ (states.T @ effect)
+        noise = fit.variance / self.width + (0.01 * np.std(data.output)) ** 2
+
+        def unexplained(stem: Array) -> Array:
+            return problem.remove(basis, data.output - stage.respond(stem, data.period))
+
+        def correction(left: Array, shapes: Array, spread: float) -> Array:
+            """The sum of these shapes (k, c) that, added to the stem, explains what is left."""
+            columns = effect @ shapes.T
+            normal = columns.T @ columns + noise / spread**2 * np.eye(len(shapes))
+            return np.linalg.solve(normal, columns.T @ self.mean(left).T).T @ shapes
+
+        blur = correction(unexplained(guess.stem), np.eye(self.count), bands[len(bands) // 2])
+        blurred = self.mean(guess.stem) + blur
+        valves = []
+        for slip in (1.0, 0.5):
+            for band, stairs in zip(bands, _stairs(self.op, blurred, bands, slip), strict=True):
+                stem = stairs[:, self.cell_of]
+                for row, levels, left in zip(stem, stairs, unexplained(stem), strict=True):
+                    treads = np.cumsum(np.diff(levels, prepend=levels[0]) != 0)
+                    shapes = 1.0 * (treads == np.arange(treads[-1] + 1)[:, None])
+                    row += correction(left, shapes, 0.03 * band)[self.cell_of]
+                pulls = np.abs(self.op[:, 1:] - stairs[:, :-1])[np.diff(stairs) != 0]
+                valves.append(
+                    _Valve(float(np.median(pulls)) if len(pulls) else band, stem, len(pulls))
+                )
+        powers = self._left(fit, np.array([valve.stem for valve in valves]))
+        return valves[int(np.argmin(np.log(powers).sum(axis=1)))]
+
+
+def _stairs(op: Array, target: Array, bands: Array, slip: float) -> Array:
+    """The staircases (v, w, c) nearest the target that jump when OP has pulled about a band.
+
+    `slip` is the share of the band that a jump covers.
+    """
+    band, count = bands[:, None, None], op.shape[1]
+    heading = np.sign(op - op[:, np.maximum(np.arange(count) - 3, 0)])
+    # A tread starts at any cell, or before the record at one of a few levels.
+    before = op[:, :1] + band * np.linspace(-0.9, 0.9, 9)
+    levels = np.concatenate([before, op - (1 - slip) * band * heading], axis=-1)
+    early = before.shape[-1]
+    cost = np.full(levels.shape, np.inf)
+    cost[..., :early] = 0.0
+    origin = np.zeros(levels.shape, int)
+    for k in range(count):
+        held, tread = cost[..., : early + k], levels[..., : early + k]
+        pull = np.abs(op[:, k, None] - tread) / band
+        leaving = held + (np.maximum(1 - pull, 0) / SCATTER) ** 2
+        origin[..., early + k], cost[..., early + k] = leaving.argmin(axis=-1), leaving.min(axis=-1)
+        held += (np.maximum(pull - 1, 0) / SCATTER) ** 2
+        cost[..., : early + k + 1] += (
+            (levels[..., : early + k + 1] - target[:, k, None]) / band
+        ) ** 2
+    stairs = np.empty((*levels.shape[:2], count))
+    for index in np.ndindex(levels.shape[:2]):
+        tread_index, end = int(cost[index].argmin()), count
+        while end:
+            start = max(tread_index - early, 0)
+            stairs[index][start:end] = levels[index][tread_index]
+            tread_index, end = origin[index][tread_index], start
+    return stairs
