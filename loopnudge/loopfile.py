@@ -12,6 +12,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from loopnudge.errors import LoopnudgeError
+from loopnudge.extract_settings import ExtractSettings
 from loopnudge.settings import Loop
 from loopnudge.spelling import nearest
 
@@ -51,6 +52,20 @@ def parse_loop(text: str, source: str = "The loop file") -> Loop:
     except tomllib.TOMLDecodeError as error:
         raise LoopnudgeError(f"{source} is not valid TOML: {error}.{_hint(text, error)}") from None
     return validate(Loop, document, source)
+
+
+def parse_extract_settings(entries: list[str], source: str) -> ExtractSettings:
+    """From KEY=VALUE entries. A shell eats quotes, so a value that is not TOML is text."""
+    document = {}
+    for entry in entries:
+        key, equals, value = entry.partition("=")
+        if not equals:
+            raise LoopnudgeError(f"{source} {entry!r} has no value. Write it like day_first=true.")
+        try:
+            document[key.strip()] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            document[key.strip()] = value.strip() or value
+    return validate(ExtractSettings, document, source)
 
 
 def validate(model: type[Model], document: dict[str, Any], source: str) -> Model:

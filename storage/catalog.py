@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import re
+import shutil
+import tempfile
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +21,8 @@ CATALOG = "historian.duckdb"
 STAMP = "historian.stamp"  # says which folder, and which views, the catalog was built for
 SEED = "empty.parquet"  # a glob that matches nothing is an error
 _ATTEMPTS = 3
+
+Answer = tuple[list[str], list[tuple[Any, ...]]]
 
 _LOOPS = """
     SELECT loops.*,
@@ -38,15 +42,15 @@ def query(store: Store, sql: str) -> list[dict[str, Any]]:
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
-def select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
-    """The column names, made distinct, and the rows of one SELECT."""
+def select(store: Store, sql: str, most: int | None = None) -> Answer:
+    """The column names, made distinct, and the first `most` rows of one SELECT."""
     import duckdb
 
     # A compaction may swap files under a reader. It is rare, so read first and check after.
     for _ in range(_ATTEMPTS):
         before = commits.generation(store)
         try:
-            answer = _select(store, sql)
+            answer = _select(store, sql, most)
         except duckdb.Error as error:
             if commits.generation(store) == before:
                 raise _failed(error) from None
@@ -55,7 +59,7 @@ def select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
                 return answer
     with commits.exclusive(store):
         try:
-            return _select(store, sql)
+            return _select(store, sql, most)
         except duckdb.Error as error:
             raise _failed(error) from None
 
@@ -67,6 +71,34 @@ def is_current(store: Store) -> bool:
         ).exists()
     except OSError:
         return False
+
+
+def fault(store: Store) -> str | None:
+    if is_damaged(store):
+        return "is damaged"
+    if not is_current(store):
+        return "is out of date, and a program may hold it open"
+    if any(not (store.root / view.folder / SEED).exists() for view in VIEWS.values()):
+        return f"needs each view's {SEED}"
+    return None
+
+
+def is_damaged(store: Store) -> bool:
+    """Tried on a copy: a program that holds the file open would make a sound one fail."""
+    import duckdb
+
+    from storage.sql import OFFLINE
+
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            copy = shutil.copyfile(store.root / CATALOG, Path(folder, CATALOG))
+            with closing(duckdb.connect(copy, read_only=True, config={**OFFLINE})) as connection:
+                connection.execute("SHOW TABLES").fetchall()
+        except OSError:
+            return False
+        except duckdb.Error:
+            return True
+    return False
 
 
 def rebuild(store: Store) -> None:
@@ -90,12 +122,12 @@ def rebuild(store: Store) -> None:
         except duckdb.Error as error:
             raise LoopnudgeError(
                 f"Cannot update {path}: {str(error).splitlines()[0]}\nClose any program that has "
-                "it open, or delete it if it is damaged, then run `loopnudge repair`."
+                "it open, then run `loopnudge repair`."
             ) from None
         write_bytes(store.root / STAMP, _stamp(store))
 
 
-def _select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
+def _select(store: Store, sql: str, most: int | None) -> Answer:
     import duckdb
 
     from storage.sql import connect, run
@@ -112,7 +144,8 @@ def _select(store: Store, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
         lists_views = any(re.match(r"show|information_schema|duckdb_|pg_", w) for w in words)
         run(connection, *_definitions(store, VIEWS if lists_views else words & set(VIEWS)))
         result = connection.execute(sql)
-        return _distinct([column[0] for column in result.description]), result.fetchall()
+        names = _distinct([column[0] for column in result.description])
+        return names, result.fetchall() if most is None else result.fetchmany(most)
 
 
 def _failed(error: Exception) -> LoopnudgeError:

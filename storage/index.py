@@ -8,6 +8,7 @@ its extracts.
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
@@ -46,7 +47,9 @@ def shelves_of(store: Store, tags: Iterable[str]) -> list[str]:
 
 
 def all_shelves(store: Store) -> list[str]:
-    return sorted(path.stem for path in store.root.glob("index/*.parquet"))
+    files = [*store.root.glob("index/*-*.parquet"), *store.root.glob("extracts/*-*.parquet")]
+    folders = {path.parent.name for path in store.root.glob("samples/*/*.parquet")}
+    return sorted({path.stem for path in files} | folders)
 
 
 def shelf_pieces(store: Store, shelf: str) -> pa.Table:
@@ -60,6 +63,15 @@ def shelf_extracts(store: Store, shelf: str) -> pa.Table:
 def tag_pieces(store: Store, tags: Collection[str]) -> pa.Table:
     tables = [shelf_pieces(store, shelf) for shelf in shelves_of(store, tags)]
     return having(pa.concat_tables([PIECES.empty_table(), *tables]), "tag", tags)
+
+
+def samples_by_extract(pieces: pa.Table) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for extract, samples in zip(
+        *pieces.select(["extract", "samples"]).to_pydict().values(), strict=True
+    ):
+        counts[extract] += samples
+    return counts
 
 
 def having(table: pa.Table, column: str, values: Collection[str], keep: bool = True) -> pa.Table:

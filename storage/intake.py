@@ -45,6 +45,8 @@ def take(store: Store, loop_name: str, path: Path, request: Request) -> Intake:
         reading = Reading(path, request.also_wanting(known["loop_tags"] if known else ()))
         seed = [digest, shelf, _settings(path, request), request.start, known and known["extract"]]
         extract = hashlib.sha256(repr(seed).encode()).hexdigest()[:16]
+        if known and not known["complete"] and known["read_settings"] == seed[2]:
+            extract = known["extract"]
         staged = _stage(change, shelf, extract, reading)
         if _version(path) != version:
             raise LoopnudgeError(f"{path} changed while it was read. Repeat once it is written.")
@@ -54,8 +56,8 @@ def take(store: Store, loop_name: str, path: Path, request: Request) -> Intake:
             return _commit(Shelves(change), loop_name, staged, reading, row)
 
 
-def remove(store: Store, name: str) -> tuple[Row, list[Row]]:
-    """Remove the extract with this id or file name. Returns it, and those that now lack samples."""
+def remove(store: Store, name: str) -> list[str]:
+    """Remove the extract with this id or file name, and say what follows from that."""
     with commits.change(store) as change, commits.exclusive(store):
         every = [
             (shelf, row)
@@ -76,7 +78,11 @@ def remove(store: Store, name: str) -> tuple[Row, list[Row]]:
         shelves = Shelves(change)
         lacking = shelves.remove_extract(shelf, row["extract"])
         shelves.commit()
-        return row, lacking
+    return [
+        f"Removed {row['file']} ({row['extract']}) and its {row['added']:,} samples.",
+        *(f"Ingest {other['file']} again: it relied on some of them." for other in lacking),
+        f"Run `loopnudge analyze` to bring the results of {listing(row['loops'])} up to date.",
+    ]
 
 
 def anchored(store: Store, loop_name: str, path: Path, request: Request) -> Request:
@@ -203,14 +209,18 @@ def _commit(shelves: Shelves, loop_name: str, staged: Staged, reading: Reading, 
     request, lacking = reading.request, []
     # Looked for again: another loop may have brought the same file while this one read it.
     shelf, known = _find(shelves.store, loop_name, row["sha256"], reading.path, request)
-    if known and known["complete"] and all(known[key] == row[key] for key in ("reading", "tags")):
+    same = known and all(known[key] == row[key] for key in ("reading", "tags"))
+    if known and same and known["complete"]:
         settings = row["read_settings"]
         again = _claim(shelves, shelf, known["extract"], loop_name, request, read_settings=settings)
         if again:
             return again
     if known:
+        row |= _users(row, known["loops"], known["loop_tags"]) | {"replaces": known["replaces"]}
+    if known and same and known["extract"] == staged.extract:  # to fill in what it has lost
+        shelves.extracts(shelf).remove(known)
+    elif known:
         lacking = shelves.remove_extract(shelf, known["extract"])
-        row |= _users(row, known["loops"], known["loop_tags"])
         row["replaces"] = [*known["replaces"], known["extract"]]
         row["notes"].append(f"It replaces the earlier reading of this file, {known['extract']}.")
     merged = merge(shelves, staged)
@@ -218,7 +228,10 @@ def _commit(shelves: Shelves, loop_name: str, staged: Staged, reading: Reading, 
         if dispute.kept == dispute.lost and reading.timezone:
             _require_no_clock_change(reading, dispute)
     row |= _users(row, [loop_name], request.wanted) | _outcome(shelves, row, merged)
-    shelves.extracts(index.shelf_of(staged.pieces["file"][0].as_py())).append(row)
+    shelf = index.shelf_of(staged.pieces["file"][0].as_py())
+    row["added"] = shelves.held(shelf).get(staged.extract, 0)
+    row["duplicates"] -= row["added"] - merged.added
+    shelves.extracts(shelf).append(row)
     shelves.commit()
     return Intake(row, lacking=tuple(other["file"] for other in lacking))
 
@@ -254,6 +267,7 @@ def _outcome(shelves: Shelves, row: Row, merged: Merged) -> Row:
         elif dispute.kept == own:
             displaced = others[dispute.lost]
             displaced["overlaps"] = sorted({*displaced["overlaps"], own})
+            displaced["added"] -= dispute.samples
             notes.append(f"Its good values replace bad ones of {displaced['file']} in {where}.")
         else:
             notes.append(
@@ -262,7 +276,6 @@ def _outcome(shelves: Shelves, row: Row, merged: Merged) -> Row:
                 f"`loopnudge remove {dispute.kept}` and ingest both again, this one first."
             )
     return {
-        "added": merged.added,
         "duplicates": merged.duplicates,
         "conflicts": sum(dispute.samples for dispute in merged.disputes),
         "overlaps": merged.overlaps,

@@ -42,7 +42,7 @@ _JUDGE = """
             beats_stored AND NOT repeated AS added,
             if(beats_stored, best, old.theirs) AS kept,
             if(added, old.theirs, mine) AS lost
-        FROM own LEFT JOIN ({stored}) AS old USING (tag, time)
+        FROM own LEFT JOIN stored AS old USING (tag, time)
     )
     SELECT tag, time, added, kept, lost, if(added, file, NULL) AS displaces,
         lost IS NOT NULL AND kept.good AND NOT coalesce(
@@ -100,7 +100,7 @@ class Merged:
 def merge(shelves: Shelves, staged: Staged) -> Merged:
     """Only row groups whose spans meet others are compared; most extracts have none."""
     stored = shelves.tag_pieces(staged.pieces["tag"].unique().to_pylist())
-    own_meets, stored_meets = _meeting(staged.pieces, stored)
+    own_meets, stored_meets = meeting(staged.pieces, stored)
     doubtful = own_meets | ~staged.pieces["ordered"].to_numpy()
     if not doubtful.any():
         shelves.add_file(staged.path, staged.pieces)
@@ -122,7 +122,7 @@ def merge(shelves: Shelves, staged: Staged) -> Merged:
         return _account(connection, shelves, staged.extract, added)
 
 
-def _meeting(own: pa.Table, stored: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+def meeting(own: pa.Table, stored: pa.Table) -> tuple[np.ndarray, np.ndarray]:
     """Which pieces lie in a chain of overlapping spans of one tag that includes one of `own`."""
     both = pa.concat_tables([own, stored]).combine_chunks()
     tag = both["tag"].chunk(0).dictionary_encode().indices.to_numpy().astype(np.int64)
@@ -168,7 +168,7 @@ def _judge(
     run(connection, *(f"INSERT INTO stored {source}" for source in sources[1:]))
     order = "ASC" if staged.newest_first else "DESC"
     path = literal(escaped(own))
-    run(connection, _JUDGE.format(own=path, order=order, stored="FROM stored", agree=_AGREE))
+    run(connection, _JUDGE.format(own=path, order=order, agree=_AGREE))
 
 
 def _displace(connection: DuckDBPyConnection, shelves: Shelves) -> None:

@@ -83,6 +83,14 @@ def row_groups(path: Path) -> Iterator[pa.Table]:
             yield file.read_row_group(number)
 
 
+def read_pieces(path: Path, name: str) -> pa.Table:
+    """The pieces that a file holds. Reading it checks the checksum of every page."""
+    groups = (group.unify_dictionaries().combine_chunks() for group in row_groups(path))
+    with reading(path):
+        pieces = [_pieces(group, name, number) for number, group in enumerate(groups)]
+    return pa.concat_tables([PIECES.empty_table(), *pieces]).combine_chunks()
+
+
 def constant(text: str, rows: int) -> pa.DictionaryArray:
     return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), [text])
 

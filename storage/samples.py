@@ -28,6 +28,7 @@ class Coverage:
     tag: str
     first: datetime
     last: datetime
+    samples: int
 
 
 def tag_names(store: Store) -> list[str]:
@@ -38,15 +39,15 @@ def coverage(store: Store, tags: Iterable[str]) -> list[Coverage]:
     """Oldest first. It reads no samples, and compaction leaves it as it is."""
     commits.finish_pending(store)
     pieces = index.tag_pieces(store, set(tags))
-    spans: dict[tuple[str, str], tuple[int, int]] = {}
+    spans: dict[tuple[str, str], tuple[int, int, int]] = {}
     keys = zip(pieces["extract"].to_pylist(), pieces["tag"].to_pylist(), strict=True)
     ends = microseconds(pieces["first"]).tolist(), microseconds(pieces["last"]).tolist()
-    for key, first, last in zip(keys, *ends, strict=True):
-        low, high = spans.get(key, (first, last))
-        spans[key] = min(low, first), max(high, last)
+    for key, first, last, samples in zip(keys, *ends, pieces["samples"].to_pylist(), strict=True):
+        low, high, before = spans.get(key, (first, last, 0))
+        spans[key] = min(low, first), max(high, last), before + samples
     return [
-        Coverage(*key, to_datetime(first), to_datetime(last))
-        for key, (first, last) in sorted(spans.items(), key=lambda item: item[::-1])
+        Coverage(*key, to_datetime(first), to_datetime(last), samples)
+        for key, (first, last, samples) in sorted(spans.items(), key=lambda item: item[::-1])
     ]
 
 

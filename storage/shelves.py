@@ -53,6 +53,17 @@ class Shelves:
             self._extracts[shelf] = rows
         return self._extracts[shelf]
 
+    def start_extracts(self, shelf: str) -> list[Row]:
+        self._extracts[shelf] = []
+        return self._extracts[shelf]
+
+    def held(self, shelf: str) -> dict[str, int]:
+        """The number of samples that the shelf holds from each extract."""
+        return index.samples_by_extract(self.pieces(shelf))
+
+    def set_pieces(self, shelf: str, pieces: pa.Table) -> None:
+        self._pieces[shelf] = pieces
+
     def add_file(self, path: Path, pieces: pa.Table) -> None:
         if len(pieces):
             name = pieces["file"][0].as_py()
@@ -99,7 +110,8 @@ class Shelves:
                     lacking.append(other)
         return lacking
 
-    def commit(self) -> None:
+    def commit(self, whole: bool = False) -> None:
+        """With `whole`, every shelf has been looked at, and the list of tags is made anew."""
         # A shelf's files come before the list of tags that leads readers to them.
         for shelf in sorted({*self._pieces, *self._extracts}):
             rows = pa.Table.from_pylist(self.extracts(shelf), arrow_schema(EXTRACTS))
@@ -108,7 +120,7 @@ class Shelves:
             self._write(index.pieces_name(shelf), to_bytes(pieces))
         tags = {
             tag: [shelf for shelf in shelves if shelf not in self._extracts]
-            for tag, shelves in index.shelves_by_tag(self.store).items()
+            for tag, shelves in ({} if whole else index.shelves_by_tag(self.store)).items()
         }
         for shelf, extracts in self._extracts.items():
             for tag in {tag for row in extracts for tag in row["tags"]}:

@@ -50,9 +50,15 @@ class Store:
 
     def loop_names(self) -> list[str]:
         """Every loop that has had an extract or a result."""
-        return sorted(
-            json.loads(path.read_bytes())["name"] for path in self.root.glob("loops/*/loop.json")
-        )
+        names = []
+        for path in self.root.glob("loops/*/loop.json"):
+            try:
+                names.append(json.loads(path.read_bytes())["name"])
+            except (OSError, ValueError, KeyError, TypeError):
+                raise LoopnudgeError(
+                    f"Cannot read {path}. Delete it, and run `loopnudge analyze` on that loop."
+                ) from None
+        return sorted(names)
 
     def register(self, loop_name: str) -> None:
         path = self.loop_dir(loop_name) / "loop.json"

@@ -27,16 +27,17 @@ _TYPES = {
 class DamagedFileError(LoopnudgeError):
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(
-            f"Cannot read the store's file {path}: {cause}. Restore it from a backup; "
-            "`loopnudge verify` checks the rest."
+            f"Cannot read the store's file {path}: {cause}. `loopnudge verify` checks the store, "
+            "and says how to mend it."
         )
+        self.path, self.cause = path, cause
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, pa.ArrowException) as error:
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise DamagedFileError(path, str(error).rstrip(". \n")) from None
 
 

@@ -18,7 +18,8 @@ from storage.extracts.sheet import buffers, coded, is_text, trimmed
 
 _PLAIN = r"^[-+]?[0-9]+({mark}[0-9]+)?([eE][-+]?[0-9]+)?$"
 _WRITTEN = re.compile(
-    r"(?P<sign>[-+−–(])? ?(?P<digits>[0-9.,][0-9.,' ’]*?)(?P<power>[eE][-+]?[0-9]+)?(?P<after>[-)])?"
+    r"(?P<sign>[-+−–(])? ?(?P<digits>[0-9.,][0-9.,' ’]*?)"
+    r"(?P<power>[eE][-+]?[0-9]+)?(?P<after>[-)])?"
     r"( ?(%|°[CFK]?)| (deg ?[CF]|m?bar[ag]?|[kM]?Pa|psi[ag]?|K|rpm|mA|[kM]W|m?m|\w{1,4}/\w{1,3}))?"
 )
 _EITHER = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234 is about 1 or about 1,000

@@ -239,7 +239,8 @@ def _require_same_width(reading: Reading, sheet: Sheet, header: int, data: list[
         raise reading.refusal(
             f"names {count(named, 'column')} in row {header + 1}, but has {count(cells, 'cell')} "
             f"in row {(over or data[0]) + 1}. Put quotes around names and numbers that hold "
-            f"{sheet.separator!r}; or set header_row or separator in the loop file's [extract] table."
+            f"{sheet.separator!r}; or set header_row or separator in the loop file's "
+            "[extract] table."
         )
 
 

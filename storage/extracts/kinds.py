@@ -11,7 +11,7 @@ from storage.extracts.reading import printable
 from storage.extracts.stamps import form_of
 
 Kind = Literal["empty", "number", "stamp", "date", "clock", "text"]
-TIMES = ("stamp", "date", "clock")
+TIMES: tuple[Kind, ...] = ("stamp", "date", "clock")
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _NUMBER = re.compile(r"[-+−]?(0+|0{1,3}([.,' \u00a0\u202f]000)+)?([.,]0*)?(?<=[0.,])([eE][-+]?0+)?")

@@ -159,7 +159,7 @@ class _Layout:
             return [
                 c
                 for c in named
-                if c.name == best.name or abs(c.index - best.index) == 1 and len(c.plain) > 1
+                if c.name == best.name or (abs(c.index - best.index) == 1 and len(c.plain) > 1)
             ]
         paired = [c for c in numbers if kinds.without_time_words(c.name) != c.name]
         if len(paired) > 1 and 2 * len(paired) == sum(bool(c.cells) for c in columns):
@@ -220,7 +220,7 @@ class _Layout:
         if not values and (values := [c for c in rest if kinds.names_value(c.name)]):
             values += [column for column in rest if column.plain == "state"]
         numbers = [column for column in rest if column.kind == "number"]
-        if values or len(numbers) < 2 and (len(rest) == 1 or self.table.header is None):
+        if values or (len(numbers) < 2 and (len(rest) == 1 or self.table.header is None)):
             values = values or numbers or rest[:1]
             return (Measure("", tuple(values), quality),) if values else ()
         if self.table.header is None:
@@ -366,10 +366,8 @@ def _one_time(columns: list[Column]) -> tuple[Column, ...]:
 
 
 def _has_offset(column: Column) -> bool:
-    return (
-        column.cells[0].endswith("Z")
-        or column.cells[0][-6:-5] in ("+", "-")
-        and column.cells[0][-3] == ":"
+    return column.cells[0].endswith("Z") or (
+        column.cells[0][-6:-5] in ("+", "-") and column.cells[0][-3] == ":"
     )
 
 

@@ -22,10 +22,11 @@ _BAD = re.compile(
 )
 # Text that stands where a value could not be had. In a tag of numbers, any text does.
 _FAULT = re.compile(
-    r"(bad|#|\?|\*|error|err\b|invalid|uncertain|questionable|no (good )?data|no sample|no result).*"
-    r"|.*(timeout|time out|timed out|comm fail|not connect|scan off|calc failed|over range).*"
-    r"|n/?a|[-+]?nan|[-+]?inf(inity)?|null|none|nat|-+|\\n|shutdown|pt created|intf shut|configure"
-    r"|under range|out of serv|arc off-line|unit down|set to bad|doubtful|missing"
+    r"(bad|#|\?|\*|error|err\b|invalid|uncertain|questionable|no (good )?data|no result).*"
+    r"|.*(timeout|time out|timed out|comm fail|not connect|no sample|scan off|over range).*"
+    r"|n/?a|[-+]?nan|[-+]?inf(inity)?|null|none|nat|-+|\\n|shutdown|pt created"
+    r"|intf shut|configure"
+    r"|calc failed|under range|out of serv|arc off-line|unit down|set to bad|doubtful|missing"
 )
 
 

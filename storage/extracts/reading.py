@@ -26,14 +26,6 @@ MOST_LINE_BYTES = 4 * 10**6
 MOST_NAME_LENGTH = 1_000
 
 
-class AmbiguityError(LoopnudgeError):
-    """The file can be read in more than one way, and a key of the loop file says which."""
-
-    def __init__(self, message: str, key: str = "") -> None:
-        super().__init__(message)
-        self.key = key
-
-
 @dataclass(frozen=True)
 class Request:
     settings: ExtractSettings = field(default_factory=ExtractSettings)
@@ -102,11 +94,9 @@ class Reading:
     def refusal(self, predicate: str) -> LoopnudgeError:
         return LoopnudgeError(f"{self.name} {predicate}")
 
-    def ambiguity(self, predicate: str, key: str, *choices: str) -> AmbiguityError:
+    def ambiguity(self, predicate: str, key: str, *choices: str) -> LoopnudgeError:
         lines = " or ".join(f"{key} = {choice}" for choice in choices)
-        return AmbiguityError(
-            f"{self.name} {predicate} In the loop file's [extract] table, set {lines}.", key
-        )
+        return self.refusal(f"{predicate} In the loop file's [extract] table, set {lines}.")
 
     def require_width(self, columns: int) -> None:
         if columns > MOST_COLUMNS:

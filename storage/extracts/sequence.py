@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta, tzinfo
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -49,12 +50,12 @@ class Rows:
 
     @staticmethod
     def join(parts: list[Rows]) -> Rows:
-        arrays = (
+        time, local, key, place = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("time", "local", "key", "place")
         )
         cells = {i: pa.concat_arrays([part.cells[i] for part in parts]) for i in parts[0].cells}
-        return Rows(*arrays, cells)  # type: ignore[call-arg]
+        return Rows(time, local, key, place, cells)
 
 
 class Spreader:
@@ -95,7 +96,7 @@ class Spreader:
             differ |= unequal.fill_null(False).to_numpy(zero_copy_only=False)
         lively = differ.sum() >= max(3, 0.02 * len(repeats))
         edges = np.r_[0, np.flatnonzero(~same_tag) + 1, len(key)]
-        for first, end in zip(edges[:-1], edges[1:], strict=True):
+        for first, end in pairwise(edges):
             tag, own = int(key[first]), steps[first : end - 1]
             if tag in self._coarse or tag in self._fine:
                 continue

@@ -46,11 +46,9 @@ _ZONE = (
     r"(?:\s*[(\[].*[)\]]| [A-Z]{3,4})?|\(?(?P<zone>Z|[A-Z]{3,4})\)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_AFTER_DATE = r"(?:[T_:-]|,?\s+(?:- )?)" + _CLOCK.format(hour="00?", colon="[-:.]") + _ZONE
 _PATTERNS = [
-    *(
-        rf"{_WEEKDAY}{date}(?:(?:[T_:-]|,?\s+(?:- )?){_CLOCK.format(hour='00?', colon='[-:.]')}{_ZONE})?"
-        for date in _DATES
-    ),
+    *(f"{_WEEKDAY}{date}(?:{_AFTER_DATE})?" for date in _DATES),
     rf"{_DATES[-1]}[T_ ]?{_CLOCK.format(hour='00', colon='')}{_ZONE}",
     _CLOCK.format(hour="0{1,4}", colon=":") + _ZONE,
 ]

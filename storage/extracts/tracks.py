@@ -84,7 +84,7 @@ class Tags:
             for code, times in zip(*np.unique(faulty, return_counts=True), strict=True):
                 if len(self._faults) < 100:
                     self._faults[read.words[code]] += int(times)
-        reading.bad += len(good) - np.count_nonzero(good)
+        reading.bad += len(good) - int(np.count_nonzero(good))
         for array in (tag, time, number, good):
             reading.checksum = zlib.crc32(np.ascontiguousarray(array).data, reading.checksum)
         reading.checksum = zlib.crc32("\n".join(read.words).encode(), reading.checksum)

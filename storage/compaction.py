@@ -1,0 +1,76 @@
+"""Join a shelf's small files into large ones, sorted so that one tag's day lies together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from storage import commits, index
+from storage.merge import MEMORY
+from storage.shelves import Shelves
+from storage.sql import connect, escaped, read_parquet
+from storage.store import Store
+from storage.tables import DamagedFileError
+from storage.verification import require_sound_file
+
+SMALL_FILE = 4_000_000  # samples
+LARGEST_FILE = 16_000_000
+
+
+@dataclass(frozen=True)
+class Compaction:
+    joined: int  # files
+    written: int
+
+
+def compact(store: Store, progress: Callable[[int, int], None] | None = None) -> Compaction:
+    """Each new file is a commit of its own, so that ingests wait for seconds at most."""
+    commits.sweep(store)
+    joined = written = 0
+    every = index.all_shelves(store)
+    for done, shelf in enumerate(every):
+        if progress:
+            progress(done, len(every))
+        while files := _join_some(store, shelf):
+            joined, written = joined + files, written + 1
+    return Compaction(joined, written)
+
+
+def _join_some(store: Store, shelf: str) -> int:
+    with commits.change(store) as change, commits.exclusive(store):
+        shelves = Shelves(change)
+        files = _small_files(shelves.pieces(shelf))
+        if len(files) < 2:
+            return 0
+        # DuckDB skips page checksums, and damage must not be copied under new ones.
+        for name in files:
+            require_sound_file(store, name, shelves.pieces(shelf))
+        source = read_parquet(escaped(store.root / name) for name in files)
+        before = shelves.held(shelf)
+        with connect(change.folder, MEMORY) as connection:
+            order = "tag, epoch_us(time) // 86400000000, extract, time"
+            batches = connection.sql(f"FROM {source} ORDER BY {order}").to_arrow_reader(1 << 17)
+            shelves.write_file(shelf, map(pa.table, batches))
+        for name in files:
+            shelves.remove_file(name)
+        if shelves.held(shelf) != before:
+            raise DamagedFileError(
+                store.root / files[0], "its samples changed when they were joined"
+            )
+        shelves.commit()
+        return len(files)
+
+
+def _small_files(pieces: pa.Table) -> list[str]:
+    sizes: Counter[str] = Counter()
+    for piece in pieces.select(["file", "samples"]).to_pylist():
+        sizes[piece["file"]] += piece["samples"]
+    files, total = [], 0
+    for name, size in sizes.items():
+        if size < SMALL_FILE and total + size <= LARGEST_FILE:
+            files.append(name)
+            total += size
+    return files

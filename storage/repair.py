@@ -1,0 +1,89 @@
+"""Mend a store from the files that are sound. Nothing is deleted: the rest is set aside."""
+
+from __future__ import annotations
+
+import uuid
+from pathlib import Path
+
+import pyarrow as pa
+
+from storage import catalog, commits, index, journal
+from storage.atomic import make_folder, rename, writing
+from storage.sample_files import PIECES, read_pieces
+from storage.shelves import Shelves
+from storage.store import Store
+from storage.tables import DamagedFileError, read_table
+from storage.verification import derived_files, sample_files
+
+SET_ASIDE = "damaged"
+
+
+def repair(store: Store) -> list[str]:
+    """Returns what it did, and what is left for the user."""
+    commits.sweep(store)
+    lines: list[str] = []
+    with commits.change(store) as change, commits.exclusive(store):
+        shelves = Shelves(change)
+        for shelf in index.all_shelves(store):
+            _reindex(shelves, shelf, lines)
+        shelves.commit(whole=True)
+    for path in derived_files(store):
+        try:
+            read_table(path)
+        except DamagedFileError:
+            lines.append(_set_aside(store, path) + " `loopnudge analyze` writes results anew.")
+    if catalog.is_damaged(store):
+        lines.append(_set_aside(store, store.root / catalog.CATALOG))
+    catalog.rebuild(store)
+    for name in store.loop_names():
+        if journal.latest(store, name):
+            journal.publish(store, name)
+    return [*lines, "The index, the catalog and the campaigns' views are up to date."]
+
+
+def _reindex(shelves: Shelves, shelf: str, lines: list[str]) -> None:
+    store, listing = shelves.store, shelves.store.root / index.extracts_name(shelf)
+    try:
+        extracts = shelves.extracts(shelf)
+    except DamagedFileError:
+        if listing.exists():
+            lines.append(_set_aside(store, listing))
+        lines.append(f"The list of the extracts in samples/{shelf} is lost. Ingest them again.")
+        extracts = shelves.start_extracts(shelf)
+    room = {row["extract"]: row["added"] for row in extracts}
+    sound = [PIECES.empty_table()]
+    for name in _listed_first(store, shelf):
+        try:
+            pieces = read_pieces(store.root / name, name)
+        except DamagedFileError:
+            pieces = PIECES.empty_table()
+        held = index.samples_by_extract(pieces)
+        # A backup taken during a compaction holds the same samples in two files.
+        if held and all(samples <= room.get(extract, 0) for extract, samples in held.items()):
+            room |= {extract: room[extract] - samples for extract, samples in held.items()}
+            sound.append(pieces)
+        else:
+            lines.append(_set_aside(store, store.root / name))
+    shelves.set_pieces(shelf, pa.concat_tables(sound))
+    for row in extracts:
+        if room[row["extract"]]:
+            row |= {"added": row["added"] - room[row["extract"]], "complete": False}
+        if not row["complete"]:
+            lines.append(f"The store has lost samples of {row['file']}. Ingest it again.")
+
+
+def _listed_first(store: Store, shelf: str) -> list[str]:
+    present = sample_files(store, shelf)
+    try:
+        listed = index.shelf_pieces(store, shelf)["file"].unique().to_pylist()
+    except DamagedFileError:
+        listed = []
+    return list(dict.fromkeys([*(name for name in listed if name in present), *present]))
+
+
+def _set_aside(store: Store, path: Path) -> str:
+    target = store.root / SET_ASIDE / f"{path.name}.{uuid.uuid4().hex[:8]}"
+    with writing(target):
+        make_folder(target.parent)
+        rename(path, target)
+    return f"Moved {path.relative_to(store.root)} to {target.relative_to(store.root)}."

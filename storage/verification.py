@@ -1,0 +1,165 @@
+"""Check a store: read every file, and hold what each says against the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+
+from loopnudge.errors import LoopnudgeError
+from loopnudge.spelling import listing
+from storage import catalog, commits, index, journal
+from storage.merge import MEMORY, meeting
+from storage.sample_files import PIECES, read_pieces
+from storage.schema import VIEWS
+from storage.sql import connect, escaped, literal, read_parquet
+from storage.store import Store
+from storage.tables import DamagedFileError, read_table
+
+REPAIR = "Run `loopnudge repair`."
+
+
+@dataclass
+class Findings:
+    extracts: int = 0
+    samples: int = 0
+    files: int = 0
+    campaigns: int = 0
+    problems: list[str] = field(default_factory=list)
+
+
+def verify(store: Store, progress: Callable[[int, int], None] | None = None) -> Findings:
+    """Changes nothing. Ingests may go on beside it."""
+    found, shelves = Findings(), index.all_shelves(store)
+    known: set[str] = set()
+    for done, shelf in enumerate(shelves):
+        if progress:
+            progress(done, len(shelves))
+        with commits.exclusive(store), _noting(found):
+            known |= _check_shelf(store, shelf, found)
+    if not found.problems:
+        with commits.exclusive(store), _noting(found):
+            _check_repeats(store, found)
+    for path in derived_files(store):
+        with _noting(found):
+            _check_result(store, path, known, found)
+    with _noting(found, advice=None):
+        for name in store.loop_names():
+            with _noting(found, advice=None):
+                found.campaigns += len(journal.campaigns(store, name))
+    _check_catalog(store, found)
+    return found
+
+
+def require_sound_file(store: Store, name: str, pieces: pa.Table) -> None:
+    if not read_pieces(store.root / name, name).equals(index.having(pieces, "file", [name])):
+        raise DamagedFileError(store.root / name, "it does not hold what the index says")
+
+
+def sample_files(store: Store, shelf: str) -> list[str]:
+    paths = (store.root / "samples" / shelf).glob("*.parquet")
+    return sorted(path.relative_to(store.root).as_posix() for path in paths)
+
+
+def derived_files(store: Store) -> list[Path]:
+    """Those of the views other than `samples` and `extracts`, and every view's empty one."""
+    return [
+        path
+        for name, view in VIEWS.items()
+        for path in sorted((store.root / view.folder).glob("*.parquet"))
+        if name not in ("samples", "extracts") or path.name == catalog.SEED
+    ]
+
+
+@contextmanager
+def _noting(found: Findings, advice: str | None = REPAIR) -> Iterator[None]:
+    try:
+        yield
+    except DamagedFileError as error:
+        found.problems.append(
+            f"{error.path} is damaged or missing: {error.cause}. Restore it from a backup, or run "
+            "`loopnudge repair`."
+        )
+    except LoopnudgeError as error:
+        found.problems.append(f"{error} {advice}" if advice else str(error))
+
+
+def _check_shelf(store: Store, shelf: str, found: Findings) -> set[str]:
+    """Returns the ids that its extracts have or had."""
+    pieces, extracts = (
+        index.shelf_pieces(store, shelf),
+        index.shelf_extracts(store, shelf).to_pylist(),
+    )
+    listed = pieces["file"].unique().to_pylist()
+    for name in listed:
+        with _noting(found):
+            require_sound_file(store, name, pieces)
+    for name in sorted(set(sample_files(store, shelf)) - set(listed)):
+        found.problems.append(f"{name} is not in the index, so only SQL sees it. {REPAIR}")
+    held, by_tag = index.samples_by_extract(pieces), index.shelves_by_tag(store)
+    for row in extracts:
+        if held.pop(row["extract"], 0) != row["added"]:
+            found.problems.append(f"The index miscounts the samples of {row['file']}. {REPAIR}")
+        elif not row["complete"]:
+            found.problems.append(f"The store has lost samples of {row['file']}. Ingest it again.")
+    if held:
+        found.problems.append(f"There are samples of unknown extracts: {listing(held)}. {REPAIR}")
+    tags = {tag for row in extracts for tag in row["tags"]}
+    if lost := sorted(tag for tag in tags if shelf not in by_tag.get(tag, ())):
+        found.problems.append(f"{index.TAGS} does not list {listing(lost)}. {REPAIR}")
+    found.extracts += len(extracts)
+    found.files += len(listed)
+    found.samples += sum(row["added"] for row in extracts)
+    return {name for row in extracts for name in (row["extract"], *row["replaces"])}
+
+
+def _check_repeats(store: Store, found: Findings) -> None:
+    """A time can repeat only where pieces of one tag meet, or where one is out of order."""
+    tables = [index.shelf_pieces(store, shelf) for shelf in index.all_shelves(store)]
+    pieces = pa.concat_tables([PIECES.empty_table(), *tables])
+    if not len(pieces):
+        return
+    doubtful = pieces.filter(
+        meeting(pieces, PIECES.empty_table())[0] | ~pieces["ordered"].to_numpy()
+    )
+    with connect(memory=MEMORY) as connection:
+        for tag in doubtful["tag"].unique().to_pylist():
+            files = index.having(doubtful, "tag", [tag])["file"].unique().to_pylist()
+            source = read_parquet(escaped(store.root / name) for name in files)
+            [(repeats,)] = connection.execute(
+                f"SELECT count(*) - count(DISTINCT time) FROM {source} WHERE tag = {literal(tag)}"
+            ).fetchall()
+            if repeats:
+                found.problems.append(
+                    f"{tag} has {repeats:,} samples at times that it already has, as when two "
+                    "stores are copied into one. Remove their extracts, and ingest them again."
+                )
+
+
+def _check_result(store: Store, path: Path, known: set[str], found: Findings) -> None:
+    try:
+        table = read_table(path)
+    except DamagedFileError:
+        if path.exists():  # or an extract was removed meanwhile, with its conflicts
+            raise
+        return
+    if path.parent.name != "loops" or not len(table):
+        return
+    row = table.select(["loop", "extracts"]).to_pylist()[0]
+    if gone := set(row["extracts"] or ()) - known:
+        # Unless it was ingested and analysed while the shelves were checked.
+        for shelf in index.all_shelves(store):
+            gone -= set(index.shelf_extracts(store, shelf)["extract"].to_pylist())
+    if gone:
+        found.problems.append(
+            f"The results of {row['loop']} come from extracts that are gone: {listing(gone)}. "
+            "Run `loopnudge analyze` on it."
+        )
+
+
+def _check_catalog(store: Store, found: Findings) -> None:
+    if problem := catalog.fault(store):
+        found.problems.append(f"{catalog.CATALOG} {problem}. {REPAIR}")
