@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loopnudge.modelling.experiments import stack
+from loopnudge.modelling.experiments import input_level, stack
 from loopnudge.modelling.stiction import find_stiction
 from loopnudge.results import Diagnosis, Window
 from loopnudge.settings import Loop
@@ -33,7 +33,8 @@ def sticking_valve(loop: Loop, windows: Sequence[Window]) -> Diagnosis | None:
     if not recent:
         return None
     level, valve = len(loop.levels) - 1, loop.inner or loop.outer
-    found = find_stiction(stack(recent, level, 0.0), recent[-1].fits[level].structure.sign)
+    pivot = float(np.mean([input_level(window, level) for window in recent]))
+    found = find_stiction(stack(recent, level, pivot), recent[-1].fits[level].structure.sign)
     if not found:
         return None
     return Diagnosis(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 import numpy as np
@@ -37,7 +37,7 @@ class Tuning:
 
     def as_array(self) -> Array:
         """Four or eight numbers, in the order of GAIN_NAMES."""
-        return np.array([value for gains in self.levels.values() for value in astuple(gains)])
+        return np.array([x for g in self.levels.values() for x in (g.kp, g.ki, g.kd, g.tf)])
 
     def as_dict(self) -> dict[str, dict[str, float]]:
         return {level: asdict(gains) for level, gains in self.levels.items()}

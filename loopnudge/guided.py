@@ -28,6 +28,7 @@ TARGET = 0.97  # a little above the confidence that a result needs, since the te
 SPARSITY = 0.1  # weight of the L1 distance beside the Euclidean
 IMPLAUSIBILITY = 0.25  # share added to the cost for each unit of LOF past the cut
 ELSEWHERE = 0.3  # clearance of a rejected or aborted tuning, as a share of its distance
+LEAST_CLEARANCE = 0.35  # so that the next proposal does not read as the same one
 FIRST_CLOUD, LOCAL_CLOUD = 500, 60
 ROUNDS = 9
 _SPECS = len(METRICS)
@@ -118,7 +119,7 @@ class _Pool:
             cost *= 1 + IMPLAUSIBILITY * np.clip(
                 outlier_factor(self.history, points) - OUTLIER, 0, 2
             )
-        clearance = np.clip(ELSEWHERE * np.linalg.norm(self.avoided, axis=1), 1e-3, 1)
+        clearance = np.clip(ELSEWHERE * np.linalg.norm(self.avoided, axis=1), LEAST_CLEARANCE, 1)
         cost[(cdist(points, self.avoided) < clearance).any(axis=1)] = np.inf
         self.points, self.cost = np.vstack([self.points, points]), np.r_[self.cost, cost]
         self.slack = np.vstack([self.slack, np.c_[draws.slack[:, 0], self.guard.slack(draws)]])

@@ -67,6 +67,7 @@ class ControllerFit:
     period: float = 0.0  # s; how often the controller is taken to run
     lead: float = 0.0  # s by which the step came before its first sample
     notes: tuple[str, ...] = ()
+    lead_error: float = 0.0  # s
 
 
 @dataclass(frozen=True)

@@ -39,21 +39,24 @@ def _priors() -> tuple[Array, Array]:
     return 1 - pull, joint[:, 1:, 1:] - pull[..., None] * joint[:, None, 0, 1:]
 
 
-def recorded_response(window: Window) -> tuple[Array, int]:
-    """PV as a share of the step, and the index of the step."""
+def recorded_response(window: Window) -> tuple[Array, Array]:
+    """Seconds from the step, and PV as a share of the step."""
     assert window.trace
     trace = window.trace
     # An integrator holds PV at the setpoint, which is then a better zero than PV's noisy mean.
     integrates = not window.fits or window.fits[0].gains.ki > 0
     rest = (trace.sp if integrates else trace.pv[0])[: trace.start].mean()
-    return (trace.pv[0] - rest) / window.step, trace.start
+    lead = window.fits[0].lead if window.fits else 0.0
+    time = (np.arange(len(trace.sp)) - trace.start) * trace.period + lead
+    return time, (trace.pv[0] - rest) / window.step
 
 
 def label_record(loop: Loop, window: Window) -> Label:
     assert window.trace
-    (response, start), duration = recorded_response(window), loop.step_test.duration
+    (time, response), start = recorded_response(window), window.trace.start
+    duration = loop.step_test.duration
     noise, after = max(noise_level(response), 1e-3), response[start:]
-    time = np.arange(len(after)) * window.trace.period / duration
+    time = time[start:] / duration
     bins = np.minimum(np.searchsorted(_EDGES, time, "right") - 1, len(_CENTRES) - 1)
     counts = np.bincount(bins, minlength=len(_CENTRES))
     filled = np.maximum(counts, 1)

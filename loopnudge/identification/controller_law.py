@@ -42,6 +42,7 @@ class Law:
     tf: float = 0.0
     trail: int = 0  # samples by which the logged OP trails SP and PV
     filtered: bool = False  # the logged PV holds noise that the controller did not see
+    early: float = 0.0  # s by which the step came before the middle of its logging interval
     blurred: bool = False  # the samples at the step itself are not to be believed
 
 
@@ -94,7 +95,7 @@ class Regressors:
     def others(self, law: Law) -> dict[str, Array]:
         columns = {"kp": (1.0 if law.weight is None else law.weight) * self.sp - self.pv}
         if law.integral:
-            columns["ki"] = self.integral
+            columns["ki"] = self.integral + law.early * self.sp
         if law.weight is None:
             columns["weight"] = self.sp
         if law.filtered:

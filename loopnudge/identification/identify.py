@@ -17,6 +17,9 @@ FEWEST_ROWS = 15
 WORST_ERROR = 0.10  # relative standard error of Kp or Ki
 WORST_RESIDUAL = 0.15  # slow residual, as a share of OP's spread
 LEAST_ERROR = 0.01  # relative; what a log that is not exact can never resolve
+LEAST_KD_ERROR = 0.06  # the same for Kd, which rests on the finest detail
+MOST_ALIASING = 0.2  # of OP's spread
+UNKNOWN = 1e30
 
 _CHANGED = (
     "no one tuning explains {op}: the gains changed inside the window, or something else moved "
@@ -41,7 +44,7 @@ def identify(record: Record, level: ControllerSettings, period: float | None) ->
             if not np.ptp(record.op)
             else f"only {search.count} samples of {level.op} are recorded and clear of its limits"
         )
-        unknown, vast = Gains(0.0), Gains(*[1e30] * 4)
+        unknown, vast = Gains(0.0), Gains(*[UNKNOWN] * 4)
         still = not np.ptp(record.op)
         return ControllerFit(unknown, vast, Structure(), 1.0, doubt, still, limits, record.period)
 
@@ -110,9 +113,10 @@ def _judge(
     contradiction: str | None = None,
 ) -> ControllerFit:
     record, level, period, sign = search.record, search.level, search.regressors.period, fit.sign
+    fit, lead_error = _timed(search, fit)
     gains = Gains(*(max(sign * fit[term], 0.0) for term in ("kp", "ki", "kd")))
     gains = replace(gains, tf=fit.law.tf if fit.law.derivative else 0.0)
-    errors = _errors(search, fit, gains)
+    errors = _errors(search, fit, gains, lead_error)
     weight, lead = _weight_and_lead(fit, gains, record.period, period)
     acts_on = fit.law.derivative or level.derivative_on or level.form.derivative_on or "error"
     structure = Structure("reverse" if sign > 0 else "direct", weight, acts_on)
@@ -138,6 +142,14 @@ def _judge(
         # An integral-only controller has a Kp of 0, and the data can say so.
         if vague and not contradiction and not (name == "Kp" and search.exact(fit)):
             doubt = f"{name} of {level.op} is poorly determined: {gain:.3g} ± {error:.2g}"
+    if _aliased(search, fit):
+        errors, contradiction = Gains(*[UNKNOWN] * 4), None
+        weight = 1.0 if level.setpoint_weight is None else level.setpoint_weight
+        structure = replace(structure, setpoint_weight=weight)
+        doubt = (
+            f"{level.op} is mostly noise that the logged PV does not explain, as from a derivative "
+            "faster than the log; export every sample that the controller takes"
+        )
     if errors.kd > WORST_ERROR * gains.kd > 0 or errors.tf > 0.5 * gains.tf > 0:
         notes.append(f"Kd and Tf of {level.op} are only roughly determined")
     if weight != 1 and level.setpoint_weight is None and not search.exact(fit):
@@ -161,7 +173,44 @@ def _judge(
         period,
         lead,
         tuple(notes),
+        lead_error,
     )
+
+
+def _timed(search: LawSearch, fit: LawFit) -> tuple[LawFit, float]:
+    """Refit with the step placed within its logging interval, and say how closely it is placed.
+
+    An early step has let the integral run, which shows as an extra jump of OP.
+    """
+    latest = search.record.period - search.regressors.period
+    if latest <= 0 or not search.record.stepped:
+        return fit, 0.0
+    prior = latest / np.sqrt(12)
+    weight = fit.usual_weight(latest) if fit.law.weight is None else fit.law.weight
+    if weight is None or not fit["ki"]:
+        return fit, prior
+    free = search.fit(replace(fit.law, weight=None), fit.walk)
+    rate = free["ki"] or fit["ki"]
+    early = (free["weight"] + (1 - weight) * free["kp"]) / rate
+    errors = search.errors(free)
+    error = 1.5 * np.hypot(errors["weight"], (1 - weight) * errors["kp"]) / abs(rate)
+    times = np.linspace(-latest / 2, latest / 2, 41)
+    misses = ((times - early) / max(error, 0.03 * latest)) ** 2
+    if misses.min() > 9:
+        return fit, prior  # something else bends the jump
+    weights = np.exp(-misses / 2)
+    early = float(np.average(times, weights=weights))
+    spread = float(np.sqrt(np.average((times - early) ** 2, weights=weights)))
+    return search.fit(replace(fit.law, weight=weight, early=early), fit.walk), spread
+
+
+def _aliased(search: LawSearch, fit: LawFit) -> bool:
+    """Whether OP is mostly noise that a slow log of PV cannot account for.
+
+    A fast derivative does that, and its gain on the noise that was logged then passes for Kp.
+    """
+    slow = search.regressors.period < 0.9 * search.record.period
+    return slow and noise_level(search.leftover(fit)) > MOST_ALIASING * search.spread
 
 
 def _unseen_noise(search: LawSearch) -> float:
@@ -170,7 +219,7 @@ def _unseen_noise(search: LawSearch) -> float:
     return noise_level(search.record.pv) ** 2 * share
 
 
-def _errors(search: LawSearch, fit: LawFit, gains: Gains) -> Gains:
+def _errors(search: LawSearch, fit: LawFit, gains: Gains, lead_error: float) -> Gains:
     record, found = search.record, search.errors(fit)
     least = EXACT if search.exact(fit) else LEAST_ERROR
     errors = {
@@ -181,6 +230,11 @@ def _errors(search: LawSearch, fit: LawFit, gains: Gains) -> Gains:
         # A regressor that is partly noise shrinks its coefficient.
         shrink = _unseen_noise(search) / np.mean((record.sp - record.pv) ** 2)
         errors["ki"] = float(np.hypot(errors["ki"], 0.25 * shrink * gains.ki))
+        errors["kd"] = float(np.hypot(errors["kd"], LEAST_KD_ERROR * gains.kd))
+        if lead_error and fit.law.weight is not None:
+            later = search.fit(replace(fit.law, early=fit.law.early + lead_error), fit.walk)
+            for term in ("kp", "ki"):
+                errors[term] = float(np.hypot(errors[term], later[term] - fit[term]))
         if not fit.law.derivative:
             errors["kd"] = 0.5 * record.period * gains.kp  # a weaker D would not have shown
     return Gains(**errors)
@@ -192,7 +246,7 @@ def _weight_and_lead(
     """The setpoint weight, and how long before its first sample the step came."""
     latest = max(logged - period, 0.0)
     if fit.law.weight is not None:
-        return fit.law.weight, latest / 2
+        return fit.law.weight, latest / 2 + fit.law.early
     on_setpoint, weight = gains.kp + fit.sign * fit["weight"], fit.usual_weight(latest)
     if weight is None or not latest:
         return float(np.clip(round(on_setpoint / max(gains.kp, 1e-300), 3), 0, 1)), latest / 2

@@ -187,9 +187,15 @@ class LawSearch:
             zip(columns, np.sqrt(variance * np.abs(np.diag(inverse))).tolist(), strict=True)
         )
 
-    def slow_residual(self, fit: LawFit) -> float:
-        """What is left of OP's level, noise averaged out, as a share of its spread."""
+    def leftover(self, fit: LawFit) -> Array:
+        """What the law leaves of OP's level."""
         left = (self.record.op - fit.solution.coefficients @ list(fit.columns.values()))[self.rows]
         segment = np.unique(self.segment[self.rows], return_inverse=True)[1]
-        left = left - (np.bincount(segment, left) / np.bincount(segment))[segment]
-        return float(np.std(uniform_filter1d(left, max(len(left) // 30, 1))) / self.spread)
+        return left - (np.bincount(segment, left) / np.bincount(segment))[segment]
+
+    def slow_residual(self, fit: LawFit) -> float:
+        """The leftover, noise averaged out, as a share of OP's spread."""
+        left = self.leftover(fit)
+        width = max(len(left) // 30, 1)
+        noise = np.var(np.diff(left)) / 2 / width if width > 2 else 0.0
+        return float(np.sqrt(max(np.var(uniform_filter1d(left, width)) - noise, 0)) / self.spread)

@@ -25,6 +25,7 @@ class Experiments:
     mask: Array  # (w, n): 1 where the output was recorded
     level: Array  # (w, 1): the input before the step, from the pivot
     steps: Array  # (w,): the setpoint's
+    kicks: Array  # (w,): the input's sample at the step may be off by this, for the step's timing
     period: float
     start: int  # the index of the step
     least_delay: float  # s: one tick of the controller, or 0 between two PVs
@@ -38,7 +39,7 @@ class Experiments:
         return (self.input.shape[1] - self.start) * self.period
 
     def __getitem__(self, rows: Array | slice | list[int]) -> Experiments:
-        fields = ("input", "output", "mask", "level", "steps")
+        fields = ("input", "output", "mask", "level", "steps", "kicks")
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
     def averaged(self) -> Experiments:
@@ -51,6 +52,7 @@ class Experiments:
             mask=self.mask.max(axis=0, keepdims=True),
             level=np.zeros((1, 1)),
             steps=weights @ self.steps,
+            kicks=weights @ self.kicks,
         )
 
 
@@ -139,6 +141,7 @@ def stack(windows: Sequence[Window], level: int, pivot: float) -> Experiments:
         bends = np.diff(rows[-1][:2], 2)[:, len(index) // 2 :]
         echoes.append(bends[0] @ bends[1] / max(bends[1] @ bends[1], 1e-300))
     driven, output, mask = np.array(rows).transpose(1, 0, 2).copy()
+    jumps = driven[:, start] - driven[:, start - 1] if actuated else np.zeros(len(windows))
     tick = float(np.median([window.fits[level].period for window in windows]))
     return Experiments(
         driven,
@@ -146,6 +149,7 @@ def stack(windows: Sequence[Window], level: int, pivot: float) -> Experiments:
         np.round(mask),
         np.array([[input_level(window, level) - pivot] for window in windows]),
         np.array([window.step for window in windows]),
+        jumps * [window.fits[level].lead_error for window in windows] / period,
         period,
         start,
         least_delay=min(tick, period) if actuated else 0.0,

@@ -77,6 +77,13 @@ class Predictor:
         left = self._straight.run(pids, np.zeros_like(added), [added[:, None]])[0][0, :, 0]
         return np.where(self._straight.margins(pids).stable, left, added)
 
+    def replayed(self, gains: Array, cases: Sequence[Conditions]) -> Array:
+        """The best fit's responses (m, n), from rest and uncorrected."""
+        steps, levels = np.array([[case.step, case.level] for case in cases]).T
+        sp = np.broadcast_to(steps[:, None], (len(gains), self.samples))
+        pv = self._nominal.run(self._pids(gains, cases), sp, level=levels)[0]
+        return np.nan_to_num(pv[0, :, 0] / sp, nan=10).clip(-10, 10)
+
     def _margins(self, closed: ClosedLoop, pids: list[Pid], cases: Sequence[Conditions]) -> Margins:
         level = np.array([case.level for case in cases])
         before, stage = closed.margins(pids, level), self.model.plants[0][0]

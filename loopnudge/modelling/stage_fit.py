@@ -12,6 +12,8 @@ from loopnudge.dynamics.plant import Stage
 from loopnudge.identification.regression import correlation_time
 from loopnudge.modelling.prediction_error import PredictionError
 
+TIMING_CAUTION = 1.25
+
 
 def _bounded_step(hessian: Array, gradient: Array, least: Array) -> Array:
     """Minimise ½ δᵀHδ + gᵀδ, pinning each δ that falls below its least value."""
@@ -114,14 +116,30 @@ class StageFit:
         jackknife = np.einsum("wi,ij,wj->", shifts, precision, shifts) * (windows - 1) / windows
         return max(serial, float(jackknife / size / self.variance))
 
+    def _timing_shift(self) -> Array:
+        """How the parameters move if every step came a standard error earlier than was taken."""
+        data = self.problem.data
+        if not data.kicks.any():
+            return np.zeros(len(self.x))
+        kicked = data.input + np.outer(data.kicks, np.arange(data.input.shape[1]) == data.start)
+        change = self.stage.respond(kicked, data.period, data.level) - self.problem.response(
+            self.stage
+        )
+        rows, errors = (
+            self.problem.by_window(self.jacobian),
+            self.problem.innovations(self.x, change),
+        )
+        return np.linalg.solve(self._information, np.einsum("iwn,wn->i", rows, errors))
+
     def draw(self, count: int, rng: np.random.Generator) -> list[Stage]:
         """Plants from the Laplace approximation, bent to follow the likelihood's curved valleys."""
         variance, information = self.variance * self.inflation, self._information
         scale = np.sqrt(np.diag(information))
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         root = vectors / np.sqrt(np.maximum(values, 1e-14) / variance) / scale[:, None]
-        stages = []
-        for normal in balanced_normals(count, len(self.x), rng):
+        # Steps that a slow log mistimes may all be mistimed alike, so this does not average out.
+        root, stages = np.c_[root, TIMING_CAUTION * self._timing_shift()], []
+        for normal in balanced_normals(count, len(self.x) + 1, rng):
             # Shrink only the vaguest directions, where a quadratic describes the valley worst.
             for attempt in range(len(normal) + 1):
                 normal[: attempt // 2 + attempt % 2] *= 0.5 if attempt else 1.0

@@ -24,6 +24,7 @@ from loopnudge.modelling.stage_fit import StageFit
 
 LEAST_MISFIT = 0.015  # of the output's range; a valve that does less harm can be lived with
 IMPROVEMENT = 0.55  # the sticking valve must leave less than this share of the misfit
+IMPROVEMENT_ON_ONE = 0.8  # the same, against a plant fitted to each window alone
 PRICE, JUMP_PRICE = 20.0, 3.5  # χ² that a valve must earn for each window, and each jump
 FEWEST_REVERSALS = 3  # a valve that never moves looks just like a load that is being rejected
 CELLS = 250
@@ -73,13 +74,17 @@ def find_stiction(data: Experiments, sign: float) -> Stiction | None:
         better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
         return bool(hunts and better and evidence > PRICE * len(data) + JUMP_PRICE * valve.jumps)
 
-    if tried := [pair for pair in tried if beats(*pair, free)]:
-        fit, valve = min(tried, key=lambda pair: pair[0].variance)
-        # A curved valve or a plant of higher order must not pass for stiction.
-        if beats(fit, valve, free := fit_shapes(data, sign).best):
-            misfits = (float(np.median(_misfits(each))) for each in (free, fit))
-            return Stiction(valve.band, valve.jumps > 0, *misfits)
-    return None
+    if not (tried := [pair for pair in tried if beats(*pair, free)]):
+        return None
+    fit, valve = min(tried, key=lambda pair: pair[0].variance)
+    # A curved valve, a plant of higher order or one that has changed must not pass for stiction.
+    if not beats(fit, valve, free := fit_shapes(data, sign).best):
+        return None
+    singly = [_misfits(fit_shapes(data[[i]], sign, most=3).best)[0] for i in range(len(data))]
+    if np.median(_misfits(fit) / singly) > IMPROVEMENT_ON_ONE:
+        return None
+    misfits = (float(np.median(_misfits(each))) for each in (free, fit))
+    return Stiction(valve.band, valve.jumps > 0, *misfits)
 
 
 def _misfits(fit: StageFit) -> Array:

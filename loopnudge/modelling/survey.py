@@ -29,6 +29,7 @@ from loopnudge.modelling.predictor import Predictor
 from loopnudge.modelling.shapes import fit_shapes
 from loopnudge.results import PlantChange
 from loopnudge.settings import Loop
+from loopnudge.smoother import recorded_response
 
 DRAWS = 64
 MOST_SAMPLES = 4000  # of a simulated step test
@@ -162,9 +163,15 @@ class _Fitted:
             )
         return slow_part(self._in_closed_loop(total, list(range(len(self.runs)))))
 
+    def _replay_errors(self) -> Array:
+        """The same for a simulation of the whole loop, which no starting state can flatter."""
+        grid = np.arange(self.predictor.samples) * self.model.period
+        recorded = np.array([np.interp(grid, *recorded_response(run.window)) for run in self.runs])
+        return slow_part(recorded - self.predictor.replayed(self.gains, self.cases))
+
     def finish(self, found: Survey) -> Survey:
-        errors, count = self._left_out_errors(), len(self.runs)
-        misfit = float(np.median(np.sqrt(np.mean(errors**2, axis=1))))
+        errors, count = np.array([self._left_out_errors(), self._replay_errors()]), len(self.runs)
+        misfit = float(np.median(np.sqrt(np.mean(errors**2, axis=-1)), axis=-1).max())
         checked = "a step that it was not fitted to" if count > 1 else "its one step"
         if not misfit <= WORST_MISFIT:
             return replace(
@@ -180,7 +187,7 @@ class _Fitted:
         stages = [rivals.draw(DRAWS, rng) for rivals in self.rivals]
         for inner in stages[1:]:
             inner[:] = [inner[i] for i in rng.permutation(DRAWS)]
-        power = np.mean(errors**2, axis=0)
+        power = np.mean(errors**2, axis=1).max(axis=0)
         model = replace(
             self.model,
             plants=(*self.model.plants, *zip(*stages, strict=True)),

@@ -184,6 +184,8 @@ class _History:
         for event in self._interruptions(index, near, period):
             if event.start <= at < event.end:
                 return at, at, Fault(event.code, f"{event.what} at the step")
+            if event.code == "gap" and event.start < at <= event.end + period / 2:
+                return at, at, Fault("gap", f"the setpoint changed while {event.what}")
             if start < event.end <= at:
                 start, before = event.end, event
             elif at < event.start < end:
