@@ -16,7 +16,7 @@ from loopnudge.settings import Loop
 from tasks.report.comparison import Side, label_of_test
 from tasks.report.document import Block, Grid, Picture, Text
 from tasks.report.history_plots import gain_space_png
-from tasks.report.plots import comparison_png
+from tasks.report.plots import comparison_png, final_value
 from tasks.report.wording import (
     faceplate,
     moment,
@@ -73,6 +73,11 @@ def response_section(loop: Loop, sides: Sequence[Side], simulated: bool) -> list
     caption += "." if sides[-1].tested else "; those of untested gains are predictions."
     if any(side.prediction for side in sides):
         caption += " The model's bands are wider, as they include the loop's usual disturbances."
+    if abs((final := final_value(loop, sides)) - 1) > loop.specs.settling_band:
+        caption += (
+            f" The response ends at {final:.2f} of the step, and overshoot and settling are "
+            "measured from there. If it is still moving, lengthen the step test's duration."
+        )
     return [
         Picture(caption, lambda: comparison_png(loop, sides, simulated)),
         Grid(["Specification", "At most", *(side.name for side in sides)], rows),
@@ -111,8 +116,8 @@ def tests_section(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> 
         for request, column, label in zip(requests, columns, labels, strict=True)
     ]
     caption = (
-        "The two fields that moved most; numbers are requests. A test becomes the result only if "
-        f"its chance of passing is at least {percent(CONFIDENCE)}."
+        "The two fields that moved most; numbers are requests. A result needs a chance of "
+        f"{percent(CONFIDENCE)} or more."
     )
     blocks: list[Block] = [
         Picture(caption, lambda: gain_space_png(loop, analysis, campaign, baseline, labels)),
@@ -184,7 +189,9 @@ def _metric(label: Label | None, name: str) -> Text:
     text = value if low == high else f"{value} ({low} to {high})"
     if met >= CONFIDENCE:
         return Text(text, "good", "meets")
-    return Text(text, "bad", "fails") if met < 0.5 else Text(text, "caution", "marginal")
+    if met < 0.5 and label.margins[name].value < 0:
+        return Text(text, "bad", "fails")
+    return Text(text, "caution", "marginal")
 
 
 def _chance_of(label: Label | None) -> str:

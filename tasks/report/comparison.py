@@ -60,6 +60,9 @@ def baseline_side(
         label = prediction.label
     elif seen and seen.label:
         label = seen.label
+    # Without a model the label is one step's own, and the plot must show that step.
+    if not prediction:
+        steps = [window for window in steps if window.label == label] or steps
     return Side(name, baseline, label, steps[-1] if steps else None, prediction)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from tasks.markdown import escape
 
 Tone = Literal["plain", "good", "bad", "caution", "aside"]
+
+_COMMAND = re.compile(r"`(loopnudge [a-z]+)`")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Document:
             trim_blocks=True,
             lstrip_blocks=True,
         )
+        environment.filters["commands_apart"] = _COMMAND.split
         return environment.get_template("page.html").render(document=self)
 
     def markdown(self, pictures: bool = True) -> str:

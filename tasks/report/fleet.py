@@ -55,10 +55,11 @@ def fleet_report(store: Store) -> Document:
         counts = Counter(NAMES[_need(row)][0] for row in loops)
         counted = ", ".join(f"{count} {name.lower()}" for name, count in counts.items())
         summary = [Text(f"{counted}.", lead=f"{len(loops)} loop{'s' * (len(loops) > 1)}:")]
-        header = ["", "Loop", "State", "Worst specification", "Chance", "Last step", "What to do"]
+        header = ["", "Loop", "State", "Worst", "Is", "Limit", "Chance", "Last step", "What to do"]
         note = (
-            "Within a state, the loop that is furthest past a limit comes first. Chance is that "
-            "of meeting all four specifications. Each row is as of that loop's latest analysis."
+            "Worst is the specification least likely met, and chance is that of meeting all four. "
+            "Within a state, the loop furthest past that limit comes first. Each row is as of "
+            "its loop's latest analysis."
         )
         ranking = [
             Grid(header, [_cells(*entry) for entry in enumerate(loops, 1)]),
@@ -76,16 +77,15 @@ def _need(row: Row) -> Need:
 
 
 def _cells(rank: int, row: Row) -> list[str | Text]:
-    worst, (state, tone) = "", NAMES[_need(row)]
+    (state, tone), worst = NAMES[_need(row)], ["", "", ""]
     if metric := row["worst_spec"]:
         limit = json.loads(row["settings_json"])["specs"][metric]
-        value = spec_value(metric, row[metric])
-        worst = f"{spec_name(metric)} {value}, limit {spec_limit(metric, limit)}"
+        worst = [spec_name(metric), spec_value(metric, row[metric]), spec_limit(metric, limit)]
     return [
         str(rank),
         row["loop"] + (" (simulated)" if row["simulated"] else ""),
         Text("", tone, state),
-        worst,
+        *worst,
         "" if row["chance"] is None else percent(row["chance"]),
         moment(row["last_window"]).split()[0] if row["last_window"] else "",
         _advice(row),

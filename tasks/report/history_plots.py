@@ -75,6 +75,8 @@ def trend_png(
             colour, name = (GOOD, "Window used") if window.used else (CAUTION, "Window not used")
             for axes in (upper, lower):
                 axes.axvspan(left, right, color=colour, alpha=0.18, linewidth=0, label=name)
+                if not window.used:  # it may be too short to see
+                    axes.axvline(left, color=colour, linewidth=0.6)
     dress(upper, ylabel="SP and PV")
     dress(lower, ylabel="OP")
     _date_axis(lower, loop, start, end)

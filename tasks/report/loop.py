@@ -85,13 +85,15 @@ def _summary(loop: Loop, analysis: Analysis, campaign: Campaign | None) -> list[
     told = " ".join(block.text for block in blocks)
     if analysis.diagnosis is None:
         blocks += _today(loop, analysis, campaign)
-    elif analysis.diagnosis.evidence not in told:
+    elif analysis.diagnosis.advice not in told:
         blocks.append(Text(str(analysis.diagnosis), "bad", DIAGNOSES[analysis.diagnosis.code]))
     left, present = campaign and campaign.leave, analysis.baseline
     if left and present and _differ(left, present):
         fields = ", ".join(f"{name} {text}" for name, text in faceplate(loop, present).items())
         blocks.append(Text(f"They are now: {fields}.", "caution", "The gains have changed since."))
-    blocks += [Text(_sentence(change.description)) for change in analysis.changes]
+    for shift in analysis.changes:
+        lead = f"The plant changed before the step of {moment(shift.time, loop.timezone)}:"
+        blocks.append(Text(f"{shift.description.rstrip('.')}.", lead=lead))
     return [*blocks, *(Text(note, "caution") for note in analysis.notes if note not in told)]
 
 
@@ -142,7 +144,3 @@ def _differ(one: Tuning, other: Tuning) -> bool:
     """In Kp, Ki or Kd, by more than identification errs."""
     a, b = (tuning.as_array().reshape(-1, 4)[:, :3] for tuning in (one, other))
     return bool((abs(a - b) > SAME_GAINS * (a + b) / 2).any())
-
-
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:].rstrip(".") + "."

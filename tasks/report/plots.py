@@ -12,6 +12,7 @@ from loopnudge.arrays import Array
 from loopnudge.campaign import Campaign
 from loopnudge.decisions import Proposal
 from loopnudge.gains import Tuning
+from loopnudge.metrics import FINAL_SHARE
 from loopnudge.results import METRICS
 from loopnudge.settings import Loop
 from tasks.report.comparison import Side, baseline_side, compare, untested_side
@@ -98,7 +99,9 @@ def _draw_responses(axes: Axes, loop: Loop, sides: Sequence[Side], title: str = 
     horizon = _horizon(loop, sides)
     for side, colour in zip(sides, COLOURS, strict=False):
         if recorded := _recorded(loop, side):
-            width, alpha = (0.6, 0.3) if side.prediction else (1.0, 0.9)
+            # The noisier a record, the paler, so that it does not bury the model's curve.
+            noise = float(np.median(np.abs(np.diff(recorded[1]))))
+            width, alpha = (0.7, max(0.8 - 10 * noise, 0.3)) if side.prediction else (1.0, 0.9)
             label = f"{side.name}, recorded"
             axes.plot(*recorded[:2], color=colour, linewidth=width, alpha=alpha, label=label)
         _draw_prediction(axes, side, colour)
@@ -106,7 +109,7 @@ def _draw_responses(axes: Axes, loop: Loop, sides: Sequence[Side], title: str = 
         note = "No recorded step and no model to draw"
         axes.text(0.5, 0.4, note, transform=axes.transAxes, ha="center", fontsize=TEXT_SIZE)
     axes.plot([-horizon, 0, 0, horizon], [0, 0, 1, 1], color=GREY, linewidth=0.8, zorder=1)
-    _draw_limits(axes, loop, horizon)
+    _draw_limits(axes, loop, final_value(loop, sides), horizon)
     low, high = axes.get_ylim()
     ceiling = 2.5 + loop.specs.overshoot / 100
     axes.set(xlim=(-0.04 * horizon, horizon), ylim=(max(low, -1.0), min(high, ceiling)))
@@ -122,14 +125,30 @@ def _draw_prediction(axes: Axes, side: Side, colour: str) -> None:
         axes.plot(time, median, color=colour, linewidth=1.5, label=label, zorder=4)
 
 
-def _draw_limits(axes: Axes, loop: Loop, horizon: float) -> None:
-    specs = loop.specs
-    line = {"color": INK, "linestyle": "--", "linewidth": 0.8, "zorder": 5}
-    axes.axhline(1 + specs.overshoot / 100, label="Overshoot limit", **line)  # type: ignore[arg-type]
+def final_value(loop: Loop, sides: Sequence[Side]) -> float:
+    """Where the last response ends. Overshoot and settling are measured from there, not from 1."""
+    for side in reversed(sides):
+        curve = side.prediction.response[1] if side.prediction else None
+        if curve is None and (recorded := _recorded(loop, side)):
+            curve = recorded[1]
+        if curve is not None:
+            return float(np.clip(curve[-max(round(FINAL_SHARE * len(curve)), 1) :].mean(), 0, 2))
+    return 1.0
+
+
+def _draw_limits(axes: Axes, loop: Loop, final: float, horizon: float) -> None:
+    specs, ceiling = loop.specs, final * (1 + loop.specs.overshoot / 100)
+    axes.axhline(ceiling, color=INK, ls="--", lw=0.8, zorder=5, label="Overshoot limit")
     if specs.settling_time < horizon:
         span, band = [specs.settling_time, horizon], specs.settling_band
         axes.fill_between(
-            span, 1 - band, 1 + band, color=GOOD, alpha=0.25, linewidth=0, label="Settling band"
+            span,
+            final - band,
+            final + band,
+            color=GOOD,
+            alpha=0.25,
+            linewidth=0,
+            label="Settling band",
         )
 
 
@@ -152,17 +171,17 @@ def _draw_close_up(axes: Axes, loop: Loop, sides: Sequence[Side], horizon: float
     shown = curves[:, (time >= left) & (time <= right)]
     if shown.size < 6:
         return
-    specs = loop.specs
-    limit = 1 + specs.overshoot / 100
+    specs, final = loop.specs, final_value(loop, sides)
+    limit = final * (1 + specs.overshoot / 100)
     if label.worst == "settling_time":
-        limit = 1 + specs.settling_band * np.sign(shown[0].mean() - 1)
+        limit = final + specs.settling_band * np.sign(shown[0].mean() - final)
     low, high = min(shown.min(), limit), max(shown.max(), limit)
     bottom, top = axes.get_ylim()
     room = (0.68 - bottom) / (top - bottom) - 0.1
     inset = axes.inset_axes((0.55, 0.1, 0.42, room))
     for side, colour in zip(sides, COLOURS, strict=True):
         _draw_prediction(inset, side, colour)
-    _draw_limits(inset, loop, horizon)
+    _draw_limits(inset, loop, final, horizon)
     inset.set(xlim=(left, right), ylim=(low - 0.1 * (high - low), high + 0.2 * (high - low)))
     inset.tick_params(labelsize=TEXT_SIZE - 2, length=2, pad=1.5)
     inset.locator_params(nbins=4)

@@ -30,7 +30,7 @@ TAG = "..\\C:/<img src=x onerror=alert(1)>\"' [c](http://localhost/) `d` &lt; åŽ
 OPERATOR, COMMENT = "<b>Shift</b> operator", "</td></table># Not | now\n\n- ![e](f.png)"
 RESPONSE = "Response against the specifications"
 OWN_ELEMENTS = {"html", "head", "meta", "title", "link", "style", "body", "header", "section"}
-OWN_ELEMENTS |= {"h1", "h2", "p", "strong", "figure", "img", "figcaption", "div"}
+OWN_ELEMENTS |= {"h1", "h2", "p", "strong", "code", "figure", "img", "figcaption", "div"}
 OWN_ELEMENTS |= {"table", "thead", "tbody", "tr", "th", "td"}
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 CHROMIUM = CHROMIUM or shutil.which("google-chrome")
