@@ -24,28 +24,31 @@ def pool(windows: Sequence[Window]) -> tuple[list[Window], list[Controller]]:
     groups: list[list[Window]] = []
     means: list[Array] = []
     spreads: list[Array] = []
-    numbered = []
+    numbered, last = [], 0
     for window in windows:
         if window.tuning is None:
             numbered.append(window)
             continue
         gains, errors = window.tuning.as_array(), _errors(window)
-        errors = errors * (window.gains_source == "identified")
-        index = len(groups)
+        stated, index = window.gains_source != "identified", len(groups)
         if groups:
-            allowed = APART * np.hypot(spreads, errors) + 1e-4 * gains + 1e-300
+            # Stated gains are not merged into a vaguer group, whose windows would take them on.
+            allowed = (0 if stated else APART) * np.hypot(spreads, errors) + 1e-3 * gains + 1e-300
             # Tf is weakly seen, and means nothing without a derivative.
-            allowed[:, 3::4] += np.where(
-                np.minimum(means, gains)[:, 2::4] > 0, 0.02 * gains[3::4], np.inf
-            )
-            distances = (np.abs(np.array(means) - gains) / allowed).max(axis=1)
-            index = int(np.argmin(distances)) if distances.min() <= 1 else index
+            both = np.minimum(means, gains)[:, 2::4] > 0
+            allowed[:, 3::4] += np.where(both, 0.02 * gains[3::4], np.inf)
+            distances = np.sort(np.abs(np.array(means) - gains) / allowed, axis=1)
+            if distances[last, -2] < 0.5:
+                distances[last] /= 1.5  # gains are seldom changed, and seldom one alone
+            if distances[:, -1].min() <= 1:
+                index = int(np.argmin(distances[:, -1]))
+        last = index
         if index == len(groups):
             groups.append([])
             means.append(gains)
             spreads.append(errors)
         groups[index].append(window)
-        if window.gains_source != "identified" or len(groups[index]) < 100:
+        if stated or len(groups[index]) < 100:
             means[index], spreads[index] = _pooled(groups[index])
         numbered.append(replace(window, controller=index + 1))
     return numbered, [_controller(number, group) for number, group in enumerate(groups, 1)]

@@ -35,6 +35,7 @@ class PlantModel:
     mismatch: Mismatch | None = None
     step_times: tuple[datetime, ...] = ()  # of the mismatch's windows
     scatter: Array | None = None  # RMS error of steps left out of the fit, over time, by the step
+    usual_step: float = 0.0  # the size of step for which the scatter holds
 
 
 def step_response(stage: Stage, duration: float) -> Array:
@@ -44,25 +45,25 @@ def step_response(stage: Stage, duration: float) -> Array:
 
 
 def describe(stage: Stage, duration: float) -> str:
-    poles = np.roots(stage.denominator)
+    """In words, leaving out what is too slow or too fast for a step test to show."""
+    poles, response = np.roots(stage.denominator), step_response(stage, duration)
     slow = np.abs(poles) * duration < 0.5
     real, ringing = poles[~slow & (poles.imag == 0)].real, poles[~slow & (poles.imag > 0)]
-    if slow.any():
-        words = [
-            f"integrating at {np.diff(step_response(stage, duration))[500] * 1e3 / duration:.3g}/s"
-        ]
-    else:
+    growth = 2 * (response[-1] - response[len(response) // 2])
+    if not slow.any():
         words = [f"gain {stage.numerator[-1] / stage.denominator[-1]:.3g}"]
-    if lags := sorted(
-        (lag for lag in (*(-1 / real), stage.lag) if lag > duration / 5e3), reverse=True
-    ):
+    elif growth / response[-1] > 0.3:
+        words = [f"integrating at {growth / duration:.3g}/s"]
+    else:
+        words = [f"gain {response[-1]:.3g}"]
+    lags = sorted((lag for lag in (*(-1 / real), stage.lag) if lag > duration / 2e3), reverse=True)
+    if lags:
         words.append("lag " + " and ".join(f"{lag:.3g} s" for lag in lags))
     for pole in ringing:
-        words.append(
-            f"a period of {2 * np.pi / abs(pole):.3g} s at damping {-pole.real / abs(pole):.2f}"
-        )
-    if len(stage.numerator) > 1 and stage.numerator[0]:
-        lead = stage.numerator[0] / stage.numerator[1]
+        period, damping = 2 * np.pi / abs(pole), -pole.real / abs(pole)
+        words.append(f"a period of {period:.3g} s at damping {damping:.2f}")
+    lead = stage.numerator[0] / stage.numerator[1] if len(stage.numerator) > 1 else 0.0
+    if duration / 2e3 < abs(lead) < 2 * duration:
         words.append(f"{'lead' if lead > 0 else 'inverse response'} {abs(lead):.3g} s")
     words.append(f"dead time {stage.dead_time:.3g} s")
     return ", ".join(words + ["a curved valve"] * bool(stage.curvature))

@@ -168,6 +168,7 @@ class Predictor:
         draws = self.draws(gains[None], [case])
         low, middle, high = np.quantile(draws.response[0].clip(-10, 10), [0.05, 0.5, 0.95], axis=0)
         scatter = 0.0 if self.model.scatter is None else Z_90 * self.model.scatter
+        scatter *= max(self.model.usual_step / abs(case.step), 1)  # disturbances do not shrink
         band = (
             middle - np.hypot(middle - low, scatter),
             middle,

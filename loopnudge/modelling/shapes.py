@@ -57,9 +57,11 @@ def fit_shapes(data: Experiments, sign: float, curves: bool = True, most: int = 
         StageFit.starting_at(PredictionError(data, fit.problem.shape, scale), fit.x).improved(2)
         for fit in rough
     ]
+    first_order, fits = fits[:1], [fit for fit in fits if _believable(fit)]
     behind = _deviances(fits, 1.0)
     close = max(4 * HOPELESS, 0.02 * fits[0].problem.count)
     fits = [fit.improved(12) for fit, gap in zip(fits, behind, strict=True) if gap < close]
+    fits = [fit for fit in fits if _believable(fit)] or first_order
     if curves:
         for i in np.argsort(_deviances(fits, 1.0))[:2]:
             fits += _curved(fits[i])
@@ -71,6 +73,14 @@ def fit_shapes(data: Experiments, sign: float, curves: bool = True, most: int = 
     ]
     weights = np.exp(-deviances[order] / 2)
     return Rivals(tuple(fits[i] for i in order), weights / weights.sum())
+
+
+def _believable(fit: StageFit) -> bool:
+    """A pole that never stops ringing, or rings too fast for the log, has been fitted to noise."""
+    poles = np.roots(fit.stage.denominator)
+    poles = poles[(poles.imag > 0) & (np.abs(poles) * fit.problem.data.duration > 3)]
+    least = np.where(np.abs(poles) * fit.problem.data.period > 1, 0.5, 0.03)
+    return bool((-poles.real >= least * np.abs(poles)).all())
 
 
 def _cost(fit: StageFit) -> float:

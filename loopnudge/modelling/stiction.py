@@ -70,7 +70,7 @@ def find_stiction(data: Experiments, sign: float) -> Stiction | None:
 
     def beats(fit: StageFit, valve: _Valve, rival: StageFit) -> bool:
         evidence = fit.problem.count * np.log(rival.variance / fit.variance)
-        hunts = not valve.jumps or _reversals(valve.stem) >= FEWEST_REVERSALS
+        hunts = _reversals(valve.stem) >= FEWEST_REVERSALS
         better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
         return bool(hunts and better and evidence > PRICE * len(data) + JUMP_PRICE * valve.jumps)
 

@@ -170,6 +170,9 @@ class _Fitted:
         return slow_part(recorded - self.predictor.replayed(self.gains, self.cases))
 
     def finish(self, found: Survey) -> Survey:
+        if self.predictor.stable(self.gains, self.cases).mean() <= 0.5:
+            summary = "No model: the best low-order plant is unstable with the gains that ran."
+            return replace(found, summary=summary)
         errors, count = np.array([self._left_out_errors(), self._replay_errors()]), len(self.runs)
         misfit = float(np.median(np.sqrt(np.mean(errors**2, axis=-1)), axis=-1).max())
         checked = "a step that it was not fitted to" if count > 1 else "its one step"
@@ -179,19 +182,18 @@ class _Fitted:
                 summary=f"No model: the best low-order plant misses {checked} by {misfit:.0%} of "
                 f"the step (RMS), and {WORST_MISFIT:.0%} is the most allowed.",
             )
-        if self.predictor.stable(self.gains, self.cases).mean() <= 0.5:
-            summary = "No model: the best low-order plant is unstable with the gains that ran."
-            return replace(found, summary=summary)
 
         rng = np.random.default_rng(0)
         stages = [rivals.draw(DRAWS, rng) for rivals in self.rivals]
         for inner in stages[1:]:
             inner[:] = [inner[i] for i in rng.permutation(DRAWS)]
-        power = np.mean(errors**2, axis=1).max(axis=0)
+        # A few windows understate how much the next one may differ.
+        power = np.mean(errors**2, axis=1).max(axis=0) * (1 + 2 / count)
         model = replace(
             self.model,
             plants=(*self.model.plants, *zip(*stages, strict=True)),
             mismatch=Mismatch.learn(*_evidence(self.loop, self.model, self.runs)),
+            usual_step=float(np.median(np.abs(self.outer.problem.data.steps))),
             step_times=tuple(run.window.step_time for run in self.runs),
             scatter=np.sqrt(np.maximum(slow_part(power), power.mean()))[self.predictor.plotted],
         )

@@ -305,7 +305,7 @@ def _unfit(loop: Loop, window: Window, trace: Trace) -> Fault | None:
     if size < 2 * noise:
         return Fault("small", f"a step of {window.step:.3g} drowns in PV's noise of {noise:.3g}")
     moving = abs(np.mean(before[: len(before) // 2]) - np.mean(before[len(before) // 2 :]))
-    if moving > 0.25 * size + 6 * noise / np.sqrt(len(before)):
+    if moving > 0.15 * size + 6 * noise / np.sqrt(len(before)):
         return Fault(
             "unsettled", f"PV was still moving before the step, by {moving / size:.0%} of it"
         )
