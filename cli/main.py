@@ -15,6 +15,7 @@ from cli import (
     loop_commands,
     report_command,
     server_commands,
+    store_commands,
 )
 from loopnudge.errors import LoopnudgeError
 from tasks.cores import ONE_BLAS_THREAD
@@ -34,6 +35,7 @@ for module in (
     campaign_commands,
     report_command,
     server_commands,
+    store_commands,
 ):
     module.register(app)
 

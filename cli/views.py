@@ -47,7 +47,7 @@ def show_summary(summary: Summary) -> None:
     from tasks.summary import gains_table, headline, margins, metrics_table, parting
 
     say(headline(summary), *(f"Warning: {text}" for text in summary["warnings"]))
-    say("", summary["reason"])
+    say("", summary["previous"], summary["reason"])
     before = "Before" if summary["status"] == "tuned" else "Present"
     columns = {
         "baseline": before,

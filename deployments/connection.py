@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -124,3 +125,15 @@ def connected(server: Server) -> Iterator[None]:
             f"The Prefect server at {server.address} failed ({status or repr(cause)}). "
             "Nothing was lost. Check the server, then repeat the command."
         ) from None
+    finally:
+        if "prefect.flow_engine" in sys.modules:
+            _flush()
+
+
+def _flush() -> None:
+    """Prefect sends logs and task states at exit, when a server of our own is gone."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        worker.drain_all(timeout=PATIENCE)

@@ -190,6 +190,7 @@ def require_same_signals(job: Job, campaign: Campaign) -> None:
 
 
 def _decide(job: Job, opened: Opened, campaign: Campaign | None) -> list[Event]:
+    from loopnudge.baseline import window_at
     from loopnudge.search import next_action
 
     # Read before the analysis: data that arrives meanwhile must not look as if it had been used.
@@ -201,11 +202,9 @@ def _decide(job: Job, opened: Opened, campaign: Campaign | None) -> list[Event]:
 
     events: list[Event] = []
     last = campaign.requests[-1] if campaign and campaign.requests else None
-    if last and last.step_time and not last.label:
-        step_time, near = last.step_time, job.loop.step_test.duration / 20
-        for window in analysis.windows:
-            if window.label and abs((window.step_time - step_time).total_seconds()) <= near:
-                events = [Labelled(label=window.label)]
+    window = window_at(job.loop, analysis.windows, last.step_time) if last else None
+    if last and not last.label and window and window.label:
+        events = [Labelled(label=window.label)]
     if isinstance(action, Proposal):
         assert until is not None  # the analysis refuses a loop without samples
         # A withdrawn proposal may have been run and ingested; its export must still count.

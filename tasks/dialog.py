@@ -58,7 +58,10 @@ def form(job: Job, campaign: Campaign) -> type[BaseModel]:
                 max_length=200,
             ),
         ),
-        "request": (literal[token], Field(json_schema_extra={"default": token})),
+        "request": (
+            literal[token],
+            Field(description="Leave this as it is.", json_schema_extra={"default": token}),
+        ),
     }
     return create_model("Answer", __config__=ConfigDict(extra="forbid"), **fields)
 
@@ -110,9 +113,11 @@ def farewell(job: Job, campaign: Campaign) -> str:
         f"### {escape(headline(summary))}",
         *(f"> **{escape(text)}**" for text in summary["warnings"]),
         f"**{escape(leave)}**" if (leave := parting(summary)) else "",
+        escape(summary["previous"] or ""),
         escape(summary["reason"]),
         table(gains_table(summary, {"baseline": "Before", "leave": "Leave"})),
         table(metrics_table(summary, "Before")),
+        escape(margins(summary) or ""),
     ]
     return "\n\n".join(filter(None, parts))
 
@@ -123,13 +128,11 @@ def _case_for(job: Job, campaign: Campaign, summary: Summary) -> list[str]:
     assert campaign.pending
     assert campaign.baseline
     png = proposal_png(job.loop, job.analyze(), campaign.baseline, campaign.pending.proposal)
-    earlier = [r.measured.measurement.notes for r in campaign.requests[-2:] if r.measured]
     return [
         f"**Why this test.** {escape(summary['reason'])}",
-        *(f"**The last test.** {escape(' '.join(notes))}" for notes in earlier if notes),
+        f"**Before this.** {escape(summary['previous'])}" if summary["previous"] else "",
         f"![The step response](data:image/png;base64,{base64.b64encode(png).decode()})",
         table(metrics_table(summary)),
-        escape(margins(summary) or ""),
     ]
 
 

@@ -120,6 +120,8 @@ def _checked(
     early = source != "simulator" and found.step_time < since
     when = f"{found.step_time:%Y-%m-%d %H:%M %Z}, before the {what} at {since:%Y-%m-%d %H:%M %Z}"
     # An inbox also gets routine exports, and an everyday setpoint change is not the test.
+    if source == "inbox" and early and found.aborted:
+        raise UnusableExportError(f"Its step is dated {when}, and was cut short.")
     if source == "inbox" and not found.as_proposed:
         if early:
             raise UnusableExportError(f"Its step is dated {when}, and ran other gains.")

@@ -58,7 +58,8 @@ def summarize(job: Job, campaign: Campaign) -> Summary:
         "dry_run": False,
         "request": request.number if request else None,
         "waits_for": campaign.waits_for,
-        "link": campaign.link,
+        "link": None if closed else campaign.link,
+        "previous": _previous(campaign),
         "prediction": _prediction(action.prediction if action else None),
         "metrics": {
             "baseline": _label(campaign.opened.label),
@@ -93,6 +94,7 @@ def dry_run(job: Job, strategy: Strategy | None = None) -> Summary:
         "request": None,
         "waits_for": None,
         "link": None,
+        "previous": None,
         "prediction": _prediction(action.prediction),
         "metrics": {"baseline": _label(analysis.label), "last_test": None, "result": None},
     }
@@ -168,10 +170,10 @@ def metrics_table(summary: Summary, present: str = "Present") -> list[list[str]]
 
 
 def margins(summary: Summary) -> str | None:
-    """The prediction's chance and robustness, in a sentence."""
-    if not (prediction := summary["prediction"]):
+    """The robustness of an outcome's gains. A proposal gives its own, in its reason."""
+    if summary["proposal"] or not (prediction := summary["prediction"]):
         return None
-    parts = [f"chance of passing {min(prediction['chance'], 0.99):.0%}"]
+    parts = []
     for key, text in (
         ("max_sensitivity", "maximum sensitivity {:.2f}"),
         ("gain_margin", "gain margin {:.1f}"),
@@ -179,7 +181,7 @@ def margins(summary: Summary) -> str | None:
     ):
         if prediction[key] is not None:
             parts.append(text.format(prediction[key]))
-    return f"Predicted: {', '.join(parts)}."
+    return f"By the plant model: {', '.join(parts)}." if parts else None
 
 
 def parting(summary: Summary) -> str | None:
@@ -189,6 +191,20 @@ def parting(summary: Summary) -> str | None:
     gains = ", ".join(f"{name} {text}" for name, text in gains_table(summary, {"leave": ""})[1:])
     which = "new" if summary["status"] == "tuned" else "original"
     return f"Leave the loop in automatic at its {which} gains: {gains}."
+
+
+def _previous(campaign: Campaign) -> str | None:
+    """What became of the request before the waiting one, if that is worth knowing."""
+    if not (settled := [r for r in campaign.requests if r is not campaign.pending]):
+        return None
+    last = settled[-1]
+    if last.measured:
+        return " ".join(last.measured.measurement.notes) or None
+    if last.fate == "withdrawn":
+        return None if campaign.closed else f"Request {last.number} was withdrawn. Do not run it."
+    answer = last.answers[-1]
+    comment = f": {answer.comment}" if answer.comment else "."
+    return f"Request {last.number} was {last.fate} by {answer.name}{comment}"
 
 
 def _shared(

@@ -1,0 +1,135 @@
+"""The command without a server."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from cli.main import main
+from loopnudge.gains import Tuning
+from tests.campaign.site import SLUGGISH, Site, environment, run
+
+
+@pytest.fixture
+def call(monkeypatch, capsys):
+    """The command in this process, which spares the imports."""
+    monkeypatch.delenv("PREFECT_API_URL", raising=False)
+    monkeypatch.delenv("PREFECT_SERVER_API_AUTH_STRING", raising=False)
+
+    def call(*words, status=0):
+        monkeypatch.setattr(sys, "argv", ["loopnudge", *map(str, words)])
+        with pytest.raises(SystemExit) as ending:
+            sys.exit(main())
+        streams = capsys.readouterr()
+        assert ending.value.code == status, streams
+        return streams.err if status else streams.out
+
+    return call
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Site(tmp_path / "a plant").write_loop()
+
+
+def test_from_extract_to_tuned(call, site):
+    call(*site.words("ingest", site.history()))
+    windows = json.loads(call(*site.words("analyze", "--json")))["windows"]
+    assert [(w["used"], w["passed"]) for w in windows] == [(True, False)] * 4
+    assert "fails its specifications" in call(*site.words("analyze"))
+    assert "untested advice" in call(*site.words("tune"))
+
+    tune = site.words("tune", "--tester", "offline")
+    waiting = json.loads(call(*tune, "--json"))
+    assert (waiting["status"], waiting["tests"], waiting["result"]) == ("awaiting_test", 0, None)
+    text = call(*tune)
+    assert waiting["faceplate"]["proposal"]["outer"]["Ti (s)"] in text
+    assert "When to abort" in text
+    (row,) = json.loads(call("status", "--store", site.store, "--json"))
+    assert (row["campaign"], row["waits_for"]) == (waiting["campaign"], "export")
+
+    call(*site.words("record", site.export(Tuning.from_dict(waiting["proposal"]))))
+    ended = json.loads(call(*tune, "--json"))
+    assert (ended["status"], ended["result"], ended["proposal"]) == (
+        "tuned",
+        waiting["proposal"],
+        None,
+    )
+    assert json.loads(call(*tune, "--json")) == ended
+    assert "Leave the loop in automatic at its new gains" in call(*tune)
+    assert "tuned" in call("status", "--store", site.store)
+
+
+def test_one_bad_file_does_not_keep_the_others_out(call, site):
+    message = call(*site.words("ingest", "absent.csv", site.history()), status=2)
+    assert "absent.csv" in message
+    assert "1 of 2 files" in message
+    assert site.job.analyze().verdict == "fail"
+
+
+def test_retune_runs_without_a_server(site):
+    site.history(SLUGGISH, site.inbox)
+    text = run("retune", site.loop_file.parent, "--store", site.store).stdout
+    assert f"{site.campaign.id} (new)" in text
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("analyze absent.toml", "Cannot read the loop file"),
+        ("analyze LOOP", "no samples of"),
+        ("ingest LOOP x.csv --start 1/2/2025", "is not a time"),
+        ("record LOOP LOOP", "No step test"),
+        ("answer LOOP approve --request 1 --name A", "No step test"),
+        ("stop LOOP --name A", "no campaign"),
+        ("tune LOOP --tester nobody", "nobody"),
+        ("retune .", "no loop file"),
+        ("retune . --dask tcp://127.0.0.1:1", "needs a Prefect server"),
+        ("serve --host 0.0.0.0", "PREFECT_SERVER_API_AUTH_STRING"),
+        ("serve --cron x", "--loops"),
+        ("serve --loops . --cron daily", "not a cron schedule"),
+        ("serve --loops . --timezone Berlin", "not a time zone"),
+        ("serve --loops absent", "not a folder"),
+        ("serve --name a/b", "--name"),
+        ("deploy --work-pool plant", "PREFECT_API_URL"),
+    ],
+)
+def test_bad_input_gets_a_message(call, site, monkeypatch, words, message):
+    monkeypatch.chdir(site.job.store.root)
+    words = [site.loop_file if word == "LOOP" else word for word in words.split()]
+    assert message in call(*words, "--store", site.store, status=2)
+
+
+def test_a_server_that_is_down_is_said_and_done_without(site):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        url = f"http://user:secret@127.0.0.1:{unheard.getsockname()[1]}/api"
+        done = run(*site.words("ingest", site.history()), PREFECT_API_URL=url)
+    assert "No Prefect server answers" in done.stderr
+    assert "secret" not in done.stderr
+
+
+def test_names_cannot_drive_the_terminal(call, tmp_path):
+    site = Site(tmp_path).write_loop(name="[bold]\x1b[2J").with_history()
+    assert "[bold]?[2J" in call("status", "--store", site.store)
+
+
+@pytest.mark.parametrize(
+    ("words", "unwanted"),
+    [
+        ("--help", {"numpy", "pydantic", "duckdb", "prefect"}),
+        ("status --store store", {"scipy", "pandas", "prefect"}),
+        ("tune loops/FIC-101.toml --store store", {"prefect"}),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(site, words, unwanted):
+    site.with_history()
+    command = [sys.executable, "-X", "importtime", "-m", "cli", *words.split()]
+    done = subprocess.run(
+        command, cwd=site.folder, env=environment(), capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & unwanted

@@ -1,0 +1,209 @@
+"""One served store, behind a password, from a folder that holds a user's own flows/."""
+
+import http.server
+import json
+import shutil
+import signal
+import sqlite3
+import sys
+import threading
+from contextlib import closing
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import httpx
+import pytest
+
+from storage import journal
+from storage.catalog import query
+from tasks.testers import tune
+from tests.campaign.site import BRISK, SLUGGISH, Site, run
+from tests.flows.serving import PATIENCE, Serving, printed
+
+SECRET = "shift:only-for-this-test"
+AUTH = {"PREFECT_API_AUTH_STRING": SECRET}
+
+
+class Pager(http.server.BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.pages.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+        self.send_response(200)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def pager():
+    with http.server.HTTPServer(("127.0.0.1", 0), Pager) as server:
+        server.pages = []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    (folder / "loops").mkdir()
+    (folder / "flows").mkdir()
+    (folder / "flows" / "__init__.py").write_text("raise SystemExit('a user\\'s own flows')")
+    Site(folder, "sound").write_loop().history(BRISK, Site(folder, "sound").inbox)
+    failing = Site(folder, "failing").write_loop(top='notify = "custom-webhook/pager"')
+    failing.history(SLUGGISH, failing.inbox)
+    (folder / "loops" / "broken.toml").write_text("name = ")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def serving(folder, pager):
+    # Every ten seconds, in two hours of a clock that is five and a half hours from UTC's.
+    hour = datetime.now(ZoneInfo("Asia/Kolkata")).hour
+    cron = f"* {hour},{(hour + 1) % 24} * * * */10"
+    schedule = ("--loops", "loops", "--cron", cron, "--timezone", "Asia/Kolkata")
+    words = ("serve", "--store", "store", *schedule)
+    with Serving(folder, *words, PREFECT_SERVER_API_AUTH_STRING=SECRET) as serving:
+        add_pager_block(serving, pager)
+        serving.until(lambda: any(run["start_time"] for run in serving.runs("retune")))
+        deployment = serving.call("/deployments/name/retune/loopnudge")
+        serving.call(f"/deployments/{deployment['id']}/pause_deployment", {})
+        yield serving
+
+
+def waiting(folder, unit):
+    """A loop whose campaign was opened without the server. The watch finds it."""
+    site = Site(folder, unit).write_loop().with_history()
+    tune(site.job, "operator")
+    return site
+
+
+def add_pager_block(serving, pager):
+    kind = serving.call("/block_types/slug/custom-webhook")
+    query = {"block_schemas": {"block_type_id": {"any_": [kind["id"]]}}}
+    data = {
+        "name": "pager",
+        "url": f"http://127.0.0.1:{pager.server_port}/",
+        "json_data": {"subject": "{{subject}}", "body": "{{body}}"},
+    }
+    schema = serving.call("/block_schemas/filter", query)[0]
+    ids = {"block_type_id": kind["id"], "block_schema_id": schema["id"]}
+    serving.call("/block_documents/", {"name": "pager", "data": data, **ids})
+
+
+def test_a_schedule_finds_a_failing_loop_and_an_operator_takes_it_to_tuned(serving, folder, pager):
+    site = Site(folder, "failing")
+    approval = serving.dialog(site)
+    fired = min(
+        (r for r in serving.runs("retune") if r["start_time"]), key=lambda r: r["start_time"]
+    )
+    assert fired["auto_scheduled"]
+    assert serving.ended(fired["id"])["type"] == "COMPLETED"
+    assert (site.campaign.waits_for, site.campaign.tests) == ("approval", 0)
+    assert Site(folder, "sound").campaign is None
+    assert "failing" in serving.artifacts()["fleet"]
+    assert "broken" in serving.artifacts()["fleet-problems"]
+    serving.until(lambda: not any("prefect.engine" in p for p in serving.command_lines()))
+
+    link = f"{serving.address}/v2/runs/flow-run/{approval['run']}"
+    first = printed(run("status", "--store", site.store, "--json"))[0]
+    assert (first["loop"], first["waits_for"], first["link"]) == ("failing", "approval", link)
+    assert [page["subject"] for page in pager.pages] == ["failing: approve step test 1?"]
+    assert link in pager.pages[0]["body"]
+
+    assert serving.answer(approval, "approve")
+    delivery = serving.dialog(site, after=approval)
+    assert not serving.answer(approval, "approve")
+    tuning = site.campaign.pending.proposal.tuning
+    site.export(SLUGGISH, day=1, folder=site.inbox)
+    assert "ran other gains" in serving.dialog(site, after=delivery)["text"]
+    site.export(tuning, day=2, folder=site.inbox)
+    assert serving.ended(approval["run"])["type"] == "COMPLETED"
+
+    assert (site.campaign.result, site.campaign.tests) == (tuning, 1)
+    assert "Leave the loop in automatic at its new gains" in pager.pages[-1]["body"]
+    assert any(key.startswith("loop-failing") for key in serving.artifacts())
+    (trial,) = query(site.job.store, "SELECT * FROM trials WHERE loop = 'failing'")
+    assert trial["approved_by"] == "Shift operator"
+    assert trial["proposed_at"] < trial["approved_at"] < trial["recorded_at"]
+
+
+@pytest.fixture(scope="module")
+def asked(serving, folder):
+    return waiting(folder, "asked")
+
+
+def test_an_empty_resume_and_a_second_run_approve_nothing(serving, asked):
+    dialog = serving.dialog(asked)
+    for fields in (None, {}, {"request": dialog["request"], "name": "Shift operator"}):
+        assert not serving.resume(dialog, fields)
+    assert not serving.answer(dialog, "approve", name=" ")
+    second = serving.start_run("tune/loopnudge", loop_file=str(asked.loop_file), new=True)
+    assert serving.ended(second)["type"] == "COMPLETED"
+    assert serving.shown(asked) == dialog
+    assert [request.fate for request in asked.campaign.requests] == ["proposed"]
+
+
+def test_a_stale_dialog_approves_nothing(serving, asked):
+    stale = serving.dialog(asked)
+    assert serving.answer(stale, "reject")
+    assert "was rejected by Shift operator" in serving.dialog(asked, after=stale)["text"]
+    assert not serving.answer(stale, "approve")
+    assert [request.fate for request in asked.campaign.requests] == ["rejected", "proposed"]
+
+
+def test_a_cancelled_run_does_not_block_the_campaign(serving, asked):
+    cancelled = serving.dialog(asked)
+    serving.force(cancelled["run"], {"type": "CANCELLED"})
+    summary = printed(run(*asked.words("tune", "--tester", "operator", "--json"), **AUTH))
+    dialog = serving.dialog(asked, after=cancelled)
+    assert summary["link"].endswith(dialog["run"])
+    assert (dialog["request"], asked.campaign.waits_for) == (cancelled["request"], "approval")
+
+
+def test_a_stuck_run_does_not_block_the_campaign(serving, asked):
+    stuck = serving.dialog(asked)
+    serving.force(stuck["run"], {"type": "RUNNING"})  # as when its runner dies with it
+    with closing(sqlite3.connect(asked.store / "prefect" / "prefect.db", timeout=60)) as db, db:
+        age = "datetime(timestamp, '-10 minutes') || '.000000'"
+        state = serving.state(stuck["run"])["id"]
+        db.execute(f"UPDATE flow_run_state SET timestamp = {age} WHERE id = ?", [state])
+    dialog = serving.dialog(asked, after=stuck)
+    assert (dialog["run"] != stuck["run"], dialog["request"]) == (True, stuck["request"])
+
+
+def test_stop_ends_the_waiting_run_too(serving, asked):
+    dialog = serving.dialog(asked)
+    assert "original gains" in run(*asked.words("stop", "--name", "Engineer"), **AUTH).stdout
+    assert serving.ended(dialog["run"])["type"] == "COMPLETED"
+    assert [c.status for c in journal.campaigns(asked.job.store, "asked")] == ["stopped"]
+
+
+def test_a_command_without_the_password_is_told_what_to_set(serving, asked):
+    assert "PREFECT_API_AUTH_STRING" in run(*asked.words("analyze"), status=2).stderr
+
+
+def test_other_web_pages_are_not_let_in(serving):
+    headers = {"Origin": "http://elsewhere.example", "Access-Control-Request-Method": "POST"}
+    reply = httpx.options(f"{serving.api_url}/flows/filter", headers=headers, trust_env=False)
+    assert "access-control-allow-origin" not in reply.headers
+
+
+def test_a_store_is_served_once_and_its_copy_not_at_all(serving, asked, tmp_path):
+    assert "is serving" in run("serve", "--store", asked.store, "--port", 0, status=2).stderr
+    copy = shutil.copytree(asked.store, tmp_path / "store", ignore=shutil.ignore_patterns("*.db*"))
+    assert run("analyze", asked.loop_file, "--store", copy).stderr == ""
+
+
+def test_a_port_in_use_is_refused(serving, tmp_path):
+    port = serving.address.rpartition(":")[2]
+    assert "another --port" in run("serve", "--store", tmp_path, "--port", port, status=2).stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_sigterm_leaves_no_process_even_in_the_middle_of_a_run(serving, asked):
+    serving.start_run("analyze/loopnudge", loop_file=str(asked.loop_file))
+    serving.until(lambda: any("prefect.engine" in line for line in serving.command_lines()))
+    serving.process.send_signal(signal.SIGTERM)
+    assert serving.process.wait(PATIENCE) == 0
+    assert not serving.family()

@@ -1,0 +1,117 @@
+"""A site with a Prefect server of its own, and with workers or a Dask cluster."""
+
+import shutil
+import sys
+
+import pytest
+
+from storage.catalog import query
+from storage.store import Store
+from tasks.testers import tune
+from tests.campaign.site import BRISK, COMMAND, SLUGGISH, Site, run
+from tests.flows.serving import PATIENCE, Background, Serving, printed
+
+PYTHON = [sys.executable, "-m"]
+QUIET = {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "OPENBLAS_NUM_THREADS": "1"}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("server")
+    with Serving(folder, "serve", "--store", "store") as server:
+        server.settings = {"PREFECT_API_URL": server.api_url, "PREFECT_HOME": str(folder), **QUIET}
+        yield server
+
+
+def results(store):
+    store = Store.open(store)
+    return [
+        query(store, f"SELECT {columns} ORDER BY ALL")
+        for columns in (
+            "tag, count(*), sum(hash(time, value)) FROM samples GROUP BY tag",
+            "loop, step_time, used, outer_kp, outer_ki FROM windows",
+            "loop, step_time, passed, settling_time FROM labels",
+            "loop, verdict, open_campaign FROM loops",
+            "campaign, baseline_outer_kp FROM campaigns",
+        )
+    ]
+
+
+def test_dask_gives_the_local_results_though_a_worker_is_killed(server, tmp_path):
+    local, remote = tmp_path / "local", tmp_path / "dask"
+    for number in range(6):
+        site = Site(local, f"FIC-{number}").write_loop()
+        site.history(BRISK if number % 2 else SLUGGISH, site.inbox)
+    shutil.copytree(local, remote)
+    words = ["retune", "loops", "--store", "store", "--json"]
+    checkups = printed(run(*words, cwd=local, **server.settings))
+    assert [checkup["opened"] for checkup in checkups] == [True, False] * 3
+
+    near = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    start = [*PYTHON, "distributed.cli.dask_scheduler", "--port", 0, *near]
+    with Background(tmp_path, start, **QUIET) as scheduler:
+        address = scheduler.says(r"tcp://127\.0\.0\.1:\d+")
+        start = [
+            *PYTHON,
+            "distributed.cli.dask_worker",
+            address,
+            "--nthreads",
+            1,
+            "--no-nanny",
+            *near,
+        ]
+        with (
+            Background(tmp_path, start, **server.settings) as doomed,
+            Background(tmp_path, start, **server.settings) as survivor,
+        ):
+            for worker in (doomed, survivor):
+                worker.says("Registered to")
+            with Background(
+                remote, [*COMMAND, *words, "--dask", address], **server.settings
+            ) as flow:
+                flow.until(lambda: "Finished in state" in doomed.output)
+                doomed.process.kill()
+                unfinished = 6 - (doomed.output + survivor.output).count("Finished in state")
+                assert flow.process.wait(PATIENCE) == 0, flow.output
+    assert unfinished > 0
+    assert results(remote / "store") == results(local / "store")
+
+
+def test_a_work_pools_worker_asks_the_operator(server, tmp_path):
+    site = Site(tmp_path).write_loop().with_history()
+    words = ["deploy", "--store", site.store, "--work-pool", "plant", "--name", "pooled"]
+    assert "no work pool" in run(*words, status=2, **server.settings).stderr
+    worker = [*PYTHON, "prefect", "worker", "start", "--pool", "plant", "--type", "process"]
+    with Background(
+        tmp_path, worker, PREFECT_WORKER_QUERY_SECONDS="1", **server.settings
+    ) as worker:
+        worker.until(
+            lambda: (server.call("/work_pools/plant", missing=True) or {}).get("status") == "READY"
+        )
+        assert "tune/pooled" in run(*words, **server.settings).stdout
+        summary = printed(
+            run(*site.words("tune", "--tester", "rehearsal", "--json"), **server.settings)
+        )
+        dialog = server.dialog(site)
+        assert summary["link"].endswith(dialog["run"])
+        assert server.answer(dialog, "approve")
+        assert server.ended(dialog["run"])["type"] == "COMPLETED"
+    assert site.campaign.status == "tuned"
+
+
+def test_serve_uses_the_server_that_is_named(server, tmp_path):
+    site = Site(tmp_path).write_loop().with_history()
+    tune(site.job, "operator")
+    words = ["serve", "--store", site.store]
+    assert "another --name" in run(*words, status=2, **server.settings).stderr
+    with Serving(tmp_path, *words, "--name", "second", **server.settings) as serving:
+        assert serving.address == server.address
+        assert "approve step test 1" in serving.dialog(site)["text"]
+        assert not (site.store / "prefect" / "prefect.db").exists()
+
+
+def test_bad_input_to_a_flow_run_is_a_message(server, tmp_path):
+    site = Site(tmp_path).write_loop()
+    done = run(*site.words("ingest", "absent.csv"), status=2, **server.settings)
+    assert "absent.csv" in done.stderr
+    assert server.runs("ingest")[-1]["state_type"] == "FAILED"
