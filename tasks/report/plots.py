@@ -61,7 +61,8 @@ def before_after_png(loop: Loop, analysis: Analysis, campaign: Campaign | None) 
 def comparison_png(loop: Loop, sides: Sequence[Side], simulated: bool) -> bytes:
     figure = new_figure(4.6)
     axes = figure.subplot_mosaic("PM;OM", width_ratios=(7, 2), height_ratios=(3, 1))
-    _draw_responses(axes["P"], loop, sides, "Step response" + (", simulated" if simulated else ""))
+    title = ("Simulated step response" if simulated else "Step response") + _moves(loop, sides)
+    _draw_responses(axes["P"], loop, sides, title)
     axes["P"].set_xlabel("")
     for side, colour in zip(sides, COLOURS, strict=False):
         if recorded := _recorded(loop, side):
@@ -71,6 +72,16 @@ def comparison_png(loop: Loop, sides: Sequence[Side], simulated: bool) -> bytes:
     _draw_metrics(axes["M"], loop, sides)
     add_legend(figure, columns=3)
     return to_png(figure)
+
+
+def _moves(loop: Loop, sides: Sequence[Side]) -> str:
+    """The fields that change, if they fit in a title."""
+    if len(sides) < 2:
+        return ""
+    before, after = (faceplate(loop, side.tuning) for side in sides)
+    moved = [field for field in before if before[field] != after[field]]
+    text = ", ".join(f"{field.split(' (')[0]} {before[field]} → {after[field]}" for field in moved)
+    return f": {text}" if 0 < len(text) <= 46 else ""
 
 
 def _horizon(loop: Loop, sides: Sequence[Side]) -> float:
@@ -104,7 +115,11 @@ def _draw_responses(axes: Axes, loop: Loop, sides: Sequence[Side], title: str = 
             width, alpha = (0.7, max(0.8 - 10 * noise, 0.3)) if side.prediction else (1.0, 0.9)
             label = f"{side.name}, recorded"
             axes.plot(*recorded[:2], color=colour, linewidth=width, alpha=alpha, label=label)
-        _draw_prediction(axes, side, colour)
+        if side.prediction:
+            time, (lower, median, upper) = side.prediction.time, side.prediction.response
+            axes.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, zorder=3)
+            label = f"{side.name}, model and 90 % band"
+            axes.plot(time, median, color=colour, linewidth=1.5, label=label, zorder=4)
     if not axes.lines:
         note = "No recorded step and no model to draw"
         axes.text(0.5, 0.4, note, transform=axes.transAxes, ha="center", fontsize=TEXT_SIZE)
@@ -115,14 +130,6 @@ def _draw_responses(axes: Axes, loop: Loop, sides: Sequence[Side], title: str = 
     axes.set(xlim=(-0.04 * horizon, horizon), ylim=(max(low, -1.0), min(high, ceiling)))
     dress(axes, "Time after the step (s)", "PV, as a share of the step", title)
     _draw_close_up(axes, loop, sides, horizon)
-
-
-def _draw_prediction(axes: Axes, side: Side, colour: str) -> None:
-    if side.prediction:
-        time, (low, median, high) = side.prediction.time, side.prediction.response
-        axes.fill_between(time, low, high, color=colour, alpha=0.2, linewidth=0, zorder=3)
-        label = f"{side.name}, model and 90 % band"
-        axes.plot(time, median, color=colour, linewidth=1.5, label=label, zorder=4)
 
 
 def final_value(loop: Loop, sides: Sequence[Side]) -> float:
@@ -179,13 +186,13 @@ def _draw_close_up(axes: Axes, loop: Loop, sides: Sequence[Side], horizon: float
     bottom, top = axes.get_ylim()
     room = (0.68 - bottom) / (top - bottom) - 0.1
     inset = axes.inset_axes((0.55, 0.1, 0.42, room))
-    for side, colour in zip(sides, COLOURS, strict=True):
-        _draw_prediction(inset, side, colour)
+    for curve, colour in zip(curves, COLOURS, strict=True):
+        inset.plot(time, curve, color=colour, linewidth=1.5)
     _draw_limits(inset, loop, final, horizon)
     inset.set(xlim=(left, right), ylim=(low - 0.1 * (high - low), high + 0.2 * (high - low)))
     inset.tick_params(labelsize=TEXT_SIZE - 2, length=2, pad=1.5)
     inset.locator_params(nbins=4)
-    inset.text(0.98, 0.96, "Close-up", transform=inset.transAxes, ha="right", va="top", size=7)
+    inset.text(0.02, 0.96, "Model, close up", transform=inset.transAxes, va="top", size=7)
 
 
 def _stretched(share: Array) -> Array:
