@@ -16,7 +16,7 @@ from storage.atomic import write_bytes
 from storage.samples import Coverage, coverage
 from storage.schema import GAIN_COLUMNS, VIEWS
 from storage.store import Store, loop_key
-from storage.tables import arrow_schema, to_bytes
+from storage.tables import arrow_schema, replacement
 
 if TYPE_CHECKING:
     from loopnudge.analysis import Analysis
@@ -27,10 +27,9 @@ Row = dict[str, Any]
 
 def publish(store: Store, table: str, loop_name: str, rows: list[Row]) -> None:
     """Replace the loop's rows of a view. Columns that a row leaves out are null."""
-    data = to_bytes(pa.Table.from_pylist(rows, arrow_schema(VIEWS[table].columns)))
     path = _path(store, table, loop_name)
     store.register(loop_name)
-    if not path.exists() or path.read_bytes() != data:
+    if data := replacement(pa.Table.from_pylist(rows, arrow_schema(VIEWS[table].columns)), path):
         write_bytes(path, data)
 
 

@@ -14,7 +14,7 @@ from storage import index
 from storage.commits import Change
 from storage.sample_files import PIECES, row_groups, write_samples
 from storage.schema import EXTRACTS
-from storage.tables import arrow_schema, read_table, to_bytes
+from storage.tables import arrow_schema, read_table, replacement, to_bytes
 
 Row = dict[str, Any]
 
@@ -116,7 +116,7 @@ class Shelves:
         for shelf in sorted({*self._pieces, *self._extracts}):
             rows = pa.Table.from_pylist(self.extracts(shelf), arrow_schema(EXTRACTS))
             pieces = self.pieces(shelf).combine_chunks()
-            self._write(index.extracts_name(shelf), to_bytes(rows))
+            self._write_view(index.extracts_name(shelf), rows)
             self._write(index.pieces_name(shelf), to_bytes(pieces))
         tags = {
             tag: [shelf for shelf in shelves if shelf not in self._extracts]
@@ -138,13 +138,17 @@ class Shelves:
         if not path.exists() or path.read_bytes() != data:
             self.change.write(name, data)
 
+    def _write_view(self, name: str, rows: pa.Table) -> None:
+        if data := replacement(rows, self.change.path(name)):
+            self.change.write(name, data)
+
     def _drop_conflicts(self, owner: str, extract: str) -> None:
         name = conflicts_name(owner)
         if self.change.path(name).exists():
             rows = read_table(self.change.path(name))
             rows = index.having(_without(rows, extract), "kept_extract", [extract], keep=False)
             if owner != extract and len(rows):
-                self.change.write(name, to_bytes(rows))
+                self._write_view(name, rows)
             else:
                 self.change.remove(name)
 

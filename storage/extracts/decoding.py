@@ -40,6 +40,8 @@ class Decoder:
             )
         with closing(self.chunks()) as chunks:  # type: ignore[type-var]
             self.first = next(chunks, b"")
+            if len(self.first) < CHUNK_BYTES:  # with a last line that has no line end
+                self.first += next(chunks, b"")
         if not self.first.strip():
             raise reading.refusal("is empty. Export it again.")
 
@@ -89,6 +91,11 @@ class Decoder:
         with suppress(UnicodeDecodeError):
             chunk.decode()
             return chunk
+        text = chunk.decode(errors="replace")
+        stray = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) > 3 * stray:
+            self._reading.note("It is UTF-8 but for stray bytes, which were replaced.")
+            return text.encode()
         page = self._code_page = self._code_page or self._choose_code_page(chunk)
         return b"\n".join(_as_utf8(line, page) for line in chunk.split(b"\n"))
 

@@ -181,7 +181,7 @@ def _after_preamble(head: Grid, cell_kinds: _Kinds, rows: list[int]) -> list[int
         before, after = [r for r in rows[:100] if r < row], [r for r in rows[:200] if r > row]
         words = [kind for kind in cell_kinds[row] if kind != "empty"]
         if len(words) > 1 and set(words) == {"text"} and head[row] not in head[:row]:
-            later = {_signature(cell_kinds[r]) for r in after}
+            later = {_signature(cell_kinds[r]) for r in after[:-1] or after}  # not a footer
             if later and not any(_signature(cell_kinds[r]) in later for r in before):
                 rows = [r for r in rows if r > row]
     return rows
@@ -216,7 +216,7 @@ def _choose_header(head: Grid, cell_kinds: _Kinds, data: list[int], names: Names
         beside_time = any(i in values for i, kind in enumerate(cell_kinds[row]) if kind != "empty")
         return (
             "text" in found
-            and beside_time
+            and (beside_time or len(found) > 1)
             and 3 * len(found) >= len(values)
             and not any(kind in TIMES for kind in found)
         )
@@ -233,7 +233,10 @@ def _require_same_width(reading: Reading, sheet: Sheet, header: int, data: list[
     titles, rows = sheet.head[header], [sheet.head[row] for row in data]
     named, widest = _filled_width(titles), max(map(len, rows))
     unused = [title for title in titles[widest:named] if not kinds.names_remark(title)]
-    over = next((row for row in data if _filled_width(sheet.head[row]) > len(titles)), None)
+    # The last of several pairs may be named over its time.
+    last = rows[0][named - 1] if 2 < named <= len(rows[0]) else ""
+    room = max(len(titles), named + (kinds.kind_of(last) in TIMES and not titles[named - 2]))
+    over = next((row for row in data if _filled_width(sheet.head[row]) > room), None)
     if unused or over is not None:
         cells = widest if over is None else _filled_width(sheet.head[over])
         raise reading.refusal(

@@ -179,7 +179,8 @@ class _Layout:
             return False
         if column.kind == "text":
             return column.name.endswith(":") and len(set(column.cells[:-1])) <= 1
-        if column.plain not in _COUNTERS or self.table.header is None:
+        unsure = not column.name and (column.index > 0 or self.table.header is None)
+        if column.plain not in _COUNTERS or unsure:
             return False
         digits = [int(cell) for cell in column.cells[:50] if cell.isdecimal() and len(cell) < 20]
         return len(digits) > 1 and {b - a for a, b in pairwise(digits)} in ({1}, {-1})

@@ -187,8 +187,8 @@ def _mode_lines(tags: Mapping[str, str], series: Mapping[str, Series], why: str)
         yield _entry("# mode", "TAG", "without one, the loop is taken to be in automatic")
         return
     yield _entry("mode", tags["mode"], why)
-    if modes := automatic_modes(series[tags["mode"]], series.get(tags.get("op", ""))):
-        yield _entry("auto_modes", modes, "a guess: the output moves in these modes")
+    if modes := automatic_modes(tags["mode"], series[tags["mode"]], series.get(tags.get("op", ""))):
+        yield _entry("auto_modes", modes, "a guess at those that mean automatic")
 
 
 def _entry(key: str, value: Any, remark: str = "") -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,13 +25,15 @@ class Targets:
     steps: int  # that they come from
 
 
-def automatic_modes(mode: Series, op: Series | None) -> list[str | float] | None:
-    """The modes in which the output keeps moving; None if their names need no setting."""
+def automatic_modes(tag: str, mode: Series, op: Series | None) -> list[str | float] | None:
+    """By the name of a flag, or else where the output keeps moving. None if no setting is needed."""
     states = np.full(len(mode.time), None) if mode.state is None else mode.state
     names = np.where(np.isfinite(mode.value), mode.value, states)
     seen = [name for name in dict.fromkeys(names.tolist()) if name is not None][:20]
     if all(isinstance(name, str) for name in seen) and any(n.upper() in AUTO_MODES for n in seen):
         return None
+    if set(seen) <= {0, 1} and (flag := re.search(r"(?i)(?<![a-z])(?:(man|manual)|auto)$", tag)):
+        return [0 if flag[1] else 1]
     if op is None or not np.isfinite(op.value).any() or not seen:
         return seen[:1]
     times = op.time[0] + np.linspace(0, 1, min(len(op.time), 20_000)) * (op.time[-1] - op.time[0])
@@ -71,7 +74,7 @@ def guess_targets(sp: Series | None, pv: Series | None) -> Targets:
     size = float(np.median([abs(change.size) for change, _ in steps]))
     rise, settling = np.median([_pace(setpoint, measured, *step) for step in steps], axis=0)
     room = float(np.median([length for _, length in steps]))
-    wanted = _rounded(max(6 * rise, 2 * settling, 2 * _LEAST_SAMPLES * period))
+    wanted = _rounded(max(10 * rise, 2 * settling, 2 * _LEAST_SAMPLES * period))
     duration = min(wanted, _rounded(room, down=True))
     return _targets(_rounded(size), duration, rise, 0.1 if noise > 0.1 * size else 0.05, len(steps))
 

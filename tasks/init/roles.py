@@ -18,6 +18,7 @@ _WORDS = {
     "op": ("op", "out", "output", "mv", "co", "cv", "lmn", "stellwert", "valve"),
     "mode": (r"mode([._/]actual)?", "md", "auto", "am", "manual", "man", "betriebsart"),
 }
+_INSTRUMENTS = {"pv": "[AFLPT](I?T|I)", "op": "[AFLPT]C?V"}  # FT-211 measures, FV-211 is a valve
 _TRAILER = re.compile(r"(?i)(\s*[(\[][^()\[\]]*[)\]]|[._ ](value|f_cv)|(?<=/)(\w+)\.cv)$")
 _FOLLOWS = 0.3  # the typical distance from a setpoint, as a share of the setpoint's range
 _POINTS = 2_000
@@ -54,6 +55,9 @@ def guess_roles(series: Mapping[str, Series], given: Mapping[str, str]) -> Roles
     for role, tag in groups[best].items() if best is not None else ():
         roles.take(role, tag, "guessed from its name")
     _fill_from_data(roles, numeric)
+    for role, letters in _INSTRUMENTS.items():
+        named = (tag for tag in numeric if re.search(rf"(?<![A-Za-z]){letters}[-_ ]?\d", tag))
+        roles.take(role, next(named, None), "guessed from its instrument letters")
     for stem, group in groups.items():
         if stem == best or not set(group.values()).isdisjoint(roles.tags.values()):
             continue

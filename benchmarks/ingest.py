@@ -1,0 +1,115 @@
+"""Time `loopnudge ingest` on a long CSV against DuckDB's bare copy of it to Parquet.
+
+    python benchmarks/ingest.py [--rows 20000000] [--factor 10] [--repeats 3]
+
+Both run as fresh processes, start-up included. The full size needs about 15 GB of disk.
+"""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import psutil
+
+from storage.catalog import query
+from storage.sql import literal
+from storage.store import Store
+
+TAGS = 200
+LOOP = """
+name = "FIC0"
+outer = { sp = "FIC0.SP", pv = "FIC0.PV", op = "FIC0.OP" }
+specs = { steady_state_error = 0.01, rise_time = 20, settling_time = 50, overshoot = 20 }
+step_test = { size = 1, duration = 200 }
+"""
+# Every tag once a second, in the order of time, with one sample in 1,009 lost.
+EXTRACT = """
+    SELECT 'FIC' || (i % {tags} // 4) || ['.SP', '.PV', '.OP', '.FF'][i % 4 + 1] AS Tag,
+        strftime(TIMESTAMP '2025-01-01' + to_seconds(i // {tags}), '%Y-%m-%dT%H:%M:%S.%gZ')
+            AS Timestamp,
+        CASE WHEN i % 1009 = 0 THEN 'I/O Timeout'
+            ELSE (hash(i) % 1000000 / 1e4)::DECIMAL(8, 4)::VARCHAR END AS Value,
+        CASE WHEN i % 1009 = 0 THEN 'Bad' ELSE 'Good' END AS Quality
+    FROM range({rows}) AS numbers(i)
+"""
+COMMAND = "import sys; from cli.main import main; sys.exit(main())"
+COPY = "import sys, duckdb; duckdb.connect().execute(sys.argv[1])"
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float  # resident, at the peak
+
+
+def measure(*arguments: object) -> Cost:
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, "-c", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
+        raise SystemExit(f"{arguments} failed")
+    return Cost(time.perf_counter() - started, peak / 1e6)
+
+
+def compare(folder: Path, rows: int, repeats: int) -> tuple[Cost, Cost]:
+    """The bare copy and the ingest: the median time, and the highest peak, of runs in turn."""
+    extract, loop, store = folder / "long.csv", folder / "loop.toml", folder / "store"
+    loop.write_text(LOOP)
+    duckdb.execute(f"COPY ({EXTRACT.format(tags=TAGS, rows=rows)}) TO {literal(str(extract))}")
+    copy = f"COPY (FROM read_csv({literal(str(extract))})) TO {literal(str(folder / 'a.parquet'))}"
+    runs = []
+    for _ in range(repeats):
+        shutil.rmtree(store, ignore_errors=True)
+        runs.append(
+            (measure(COPY, copy), measure(COMMAND, "ingest", loop, extract, "--store", store))
+        )
+    counted = "SELECT count(*) AS rows, count(*) FILTER (NOT good) AS bad FROM samples"
+    if query(Store.open(store), counted) != [{"rows": rows, "bad": -(-rows // 1009)}]:
+        raise SystemExit("The store does not hold what the extract does.")
+    bare, ingest = (
+        Cost(statistics.median(c.seconds for c in costs), max(c.megabytes for c in costs))
+        for costs in zip(*runs, strict=True)
+    )
+    print(
+        f"{rows:,} rows, {extract.stat().st_size / 1e9:.2f} GB: "
+        f"DuckDB's copy {bare.seconds:.1f} s, {bare.megabytes:.0f} MB; "
+        f"ingest {ingest.seconds:.1f} s, {ingest.megabytes:.0f} MB",
+        flush=True,
+    )
+    return bare, ingest
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--factor", type=int, default=10, help="of the second size; 1 skips it")
+    parser.add_argument("--repeats", type=int, default=3, help="of the first size")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bare, small = compare(Path(folder), args.rows, args.repeats)
+        print(f"Ingest over the bare copy: {small.seconds / bare.seconds:.2f} (target 3)")
+        print(f"Peak memory: {small.megabytes:.0f} MB (target 2,000)", flush=True)
+        if args.factor > 1:
+            _, large = compare(Path(folder), args.rows * args.factor, 1)
+            print(
+                f"{args.factor} times the rows: {large.seconds / small.seconds:.1f} times the time "
+                f"(target {1.2 * args.factor:g}), {large.megabytes / small.megabytes:.2f} times "
+                "the memory (target 2)"
+            )
+
+
+if __name__ == "__main__":
+    main()
