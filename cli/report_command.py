@@ -26,7 +26,7 @@ def report(
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option(help=f"The file to write. Default: NAME-report.html, or {FLEET_FILE}."),
+        typer.Option(help=f"The file to write. Default: after the loop, or {FLEET_FILE}."),
     ] = None,
 ) -> None:
     """Write a self-contained HTML page for one loop, or one that ranks all loops."""

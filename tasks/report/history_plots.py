@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 
 from loopnudge.analysis import Analysis
 from loopnudge.arrays import Array
@@ -80,7 +80,6 @@ def trend_png(
     dress(upper, ylabel="SP and PV")
     dress(lower, ylabel="OP")
     _date_axis(lower, loop, start, end)
-    upper.xaxis.get_offset_text().set_visible(False)
     add_legend(figure)
     return to_png(figure)
 
@@ -212,6 +211,7 @@ def _date_axis(axes: Axes, loop: Loop, start: float, end: float) -> None:
     zone = ZoneInfo(loop.timezone)
     locator = AutoDateLocator(tz=zone, minticks=4, maxticks=10)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone))
-    axes.xaxis.get_offset_text().set_fontsize(TEXT_SIZE - 1)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    days = dict.fromkeys(f"{num2date(time, zone):%Y-%m-%d}" for time in (start, end))
+    axes.set_xlabel(" to ".join(days), fontsize=TEXT_SIZE - 1, loc="right")
     axes.set_xlim(start, end)
