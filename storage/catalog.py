@@ -128,13 +128,12 @@ def rebuild(store: Store) -> None:
 
 
 def _select(store: Store, sql: str, most: int | None) -> Answer:
-    import duckdb
-
     from storage.sql import connect, run
 
     with connect() as connection:
-        statements = connection.extract_statements(sql)
-        if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
+        kinds = [statement.type.name for statement in connection.extract_statements(sql)]
+        pivots = kinds == ["MULTI"] and re.match(r"(?i)[\s(]*(pivot|select|from|with)\b", sql)
+        if kinds != ["SELECT"] and not pivots:
             raise LoopnudgeError(
                 "A query is one SELECT statement, and changes nothing. To write files or tables "
                 f"of your own, open {store.root / CATALOG} in DuckDB."

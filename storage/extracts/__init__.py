@@ -2,7 +2,7 @@
 
 sources    a file of any kind, as sheets of cells (decoding, delimited, records)
 header     where the table starts, and what its columns are called
-layout     the columns' roles, as tracks of a time and its values
+layout     the columns' roles, as tracks of a time and its values (time_columns, measures)
 tracks     each batch of a track, as samples (times, sequence, cells, quality)
 """
 
@@ -15,7 +15,8 @@ from functools import partial
 import pyarrow as pa
 
 from storage.extracts.cells import Numbers
-from storage.extracts.header import Names, NoTableError, find_table
+from storage.extracts.columns import Names, NoTableError, Scope
+from storage.extracts.header import find_table
 from storage.extracts.layout import find_tracks
 from storage.extracts.reading import Reading, Request, printable
 from storage.extracts.sheet import Batch, Sheet
@@ -52,7 +53,7 @@ def read_samples(reading: Reading) -> Iterator[pa.Table]:
 
 def _sheet_samples(reading: Reading, sheet: Sheet, names: Names, tags: Tags) -> Iterator[pa.Table]:
     table = find_table(reading, sheet, names)
-    tracks = find_tracks(reading, table, names, sheet.name)
+    tracks = find_tracks(Scope(reading, table, names, sheet.name))
     if sheet.name:
         reading.note(f"Read the sheet {printable(sheet.name)!r}.")
     values = [column for track in tracks for m in track.measures for column in m.values]

@@ -3,82 +3,18 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import Counter
-from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
 
 from storage.extracts import kinds
+from storage.extracts.columns import Column, Names, NoTableError, Table
 from storage.extracts.kinds import TIMES, Kind, clean_name
 from storage.extracts.reading import Reading, count
 from storage.extracts.sheet import Grid, Sheet
 
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00([.,]0+)?)?|12:00(:00)? AM)$")
 _SAMPLE_CELLS = 100_000
 _LONGEST_HEADER = 100  # rows between a preamble's first date and the data
-
-
-class Names:
-    """Spells a file's names as the loop file does, where they differ in case, unit or path."""
-
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._prefix = reading.settings.prefix
-        wanted = (tag for tag in reading.request.wanted if tag.startswith(self._prefix))
-        self._wanted = {tag.removeprefix(self._prefix) for tag in wanted}
-        self._folded = {_fold(tag): tag for tag in sorted(self._wanted)}
-        self._spelt: dict[str, str] = {}
-
-    def wanted(self, name: str) -> str | None:
-        if name in self._wanted:
-            return name
-        bare = kinds.without_value_words(kinds.without_unit(name))
-        forms = name, kinds.without_unit(name), bare, bare.rpartition("\\")[2]
-        return next((self._folded[f] for f in map(_fold, forms) if f in self._folded), None)
-
-    def tags(self, names: list[str]) -> list[str]:
-        """Of several names that resemble one wanted tag, only an exact one is taken for it."""
-        matches = [self.wanted(name) for name in names]
-        rivals = Counter(match for _, match in set(zip(names, matches, strict=True)))
-        tags = []
-        for name, match in zip(names, matches, strict=True):
-            if match and match != name and rivals[match] == 1:
-                # Two servers' tags of one name must not become one tag, however far apart.
-                if _fold(self._spelt.setdefault(match, name)) == _fold(name):
-                    self._reading.note(f"Took {name!r} for the loop's {match!r}.")
-                    name = match
-            elif match == name:
-                self._spelt.setdefault(match, name)
-            tags.append(self._prefix + name)
-        return tags
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    name: str  # empty if it has none
-    others: tuple[str, ...]  # its cells in the other header rows
-    cells: tuple[str, ...]  # a sample of its data, from the top, without the empty ones
-    kind: Kind
-
-    @cached_property
-    def plain(self) -> str:
-        return kinds.plain(self.name)
-
-    def __str__(self) -> str:
-        return repr(self.name) if self.name else f"column {self.index + 1}"
-
-
-@dataclass(frozen=True)
-class Table:
-    start: int  # the first row of data
-    header: int | None
-    columns: list[Column]
-    preamble: Grid
-
-
-class NoTableError(Exception):
-    """A workbook may have such sheets beside its data."""
 
 
 def find_table(reading: Reading, sheet: Sheet, names: Names) -> Table:
@@ -114,7 +50,7 @@ def find_table(reading: Reading, sheet: Sheet, names: Names) -> Table:
                 name=titles[i] if i < len(titles) else "",
                 others=tuple(clean_name(row[i]) if i < len(row) else "" for row in near),
                 cells=tuple(cell for cell, _ in found),
-                kind=_usual_kind([kind for _, kind in found]),
+                kind=_usual_kind(found),
             )
         )
     skipped = sum(any(row) for number, row in enumerate(head[:start]) if number != header)
@@ -247,18 +183,17 @@ def _require_same_width(reading: Reading, sheet: Sheet, header: int, data: list[
         )
 
 
-def _usual_kind(found: list[Kind]) -> Kind:
-    tally = Counter(found)
+def _usual_kind(found: list[tuple[str, Kind]]) -> Kind:
+    tally = Counter(kind for _, kind in found)
     if not found:
         return "empty"
     if sum(tally[kind] for kind in TIMES) > 0.5 * len(found):
-        return "stamp" if tally["stamp"] else "date" if tally["date"] > tally["clock"] else "clock"
+        # Spreadsheets and databases write a date with its midnight.
+        if any(kind == "stamp" and not _MIDNIGHT.search(cell) for cell, kind in found):
+            return "stamp"
+        return "date" if tally["date"] + tally["stamp"] > tally["clock"] else "clock"
     return "number" if tally["number"] > 0.1 * len(found) else "text"
 
 
 def _filled_width(row: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
-
-
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from loopnudge.spelling import listing
-from storage.extracts.reading import Reading
+from storage.extracts.reading import Reading, printable
 from storage.extracts.sheet import coded
 
 if TYPE_CHECKING:
-    from storage.extracts.header import Column
+    from storage.extracts.columns import Column
 
 _GOOD = re.compile(r"good.*|g|ok|okay|true|yes|valid|normal|gut|bon|bueno")
 _BAD = re.compile(
@@ -43,7 +44,7 @@ def is_fault(word: str) -> bool:
 
 def good_rows(reading: Reading, column: Column, cells: pa.Array) -> np.ndarray:
     codes, words = coded(cells)
-    words = [word.strip() for word in words]
+    words = [unicodedata.normalize("NFKC", printable(word)).strip() for word in words]
     if column.plain == "questionable":
         return np.array([word.lower() not in ("true", "1", "yes") for word in words])[codes]
     verdicts = [_is_good(reading, column, word) for word in words]

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from storage.extracts.cells import Numbers
-from storage.extracts.header import Column
+from storage.extracts.columns import Column
 from storage.extracts.kinds import words_of
 from storage.extracts.reading import Reading
 from storage.extracts.sheet import Batch, is_text, trimmed

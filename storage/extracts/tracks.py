@@ -15,9 +15,10 @@ import pyarrow.compute as pc
 from loopnudge.spelling import listing
 from storage.extracts import reading as limits
 from storage.extracts.cells import Numbers
-from storage.extracts.header import Names, Table
+from storage.extracts.columns import Names, Table
 from storage.extracts.kinds import clean_name, is_comment
-from storage.extracts.layout import Measure, Track
+from storage.extracts.layout import Track
+from storage.extracts.measures import Measure
 from storage.extracts.quality import good_rows, is_fault
 from storage.extracts.reading import Reading, count, printable
 from storage.extracts.sequence import Localizer, Rows, Spreader

@@ -27,7 +27,7 @@ _MOST_COMPARED = 200
 
 @dataclass
 class Roles:
-    name: str
+    name: str = ""
     tags: dict[str, str] = field(default_factory=dict)  # by role
     reasons: dict[str, str] = field(default_factory=dict)
     inner: dict[str, str] = field(default_factory=dict)
@@ -41,20 +41,24 @@ class Roles:
 def guess_roles(series: Mapping[str, Series], given: Mapping[str, str]) -> Roles:
     numeric = {tag: one for tag, one in series.items() if np.isfinite(one.value).any()}
     groups = _by_stem(series, numeric)
-    stems = [stem for stem, _, _ in filter(None, map(_split, given.values()))]
+    roles = Roles()
+    for role, tag in given.items():
+        roles.take(role, tag, "as given")
+    if not any("sp" in group for group in groups.values()):
+        _find_setpoint(roles, numeric)  # names alone would pick any measurement
+    stems = [stem for stem, _, _ in filter(None, map(_split, roles.tags.values()))]
 
     def merit(stem: str) -> tuple[int, int, bool]:
         group = groups[stem]
         weight = sum(2 if role == "sp" else 1 for role in group if role != "mode")
         return stems.count(stem), weight, "sp" in group and _span(numeric[group["sp"]]) > 0
 
-    best = max(groups, key=merit) if groups and (stems or "sp" not in given) else None
-    roles = Roles(name=re.sub(r"/PID\d*$", "", best or ""))
-    for role, tag in given.items():
-        roles.take(role, tag, "as given")
+    best = max(groups, key=merit) if groups and (stems or "sp" not in roles.tags) else None
+    roles.name = re.sub(r"/PID\d*$", "", best or "")
     for role, tag in groups[best].items() if best is not None else ():
         roles.take(role, tag, "guessed from its name")
-    _fill_from_data(roles, numeric)
+    _find_setpoint(roles, numeric)
+    _find_output(roles, numeric)
     for role, letters in _INSTRUMENTS.items():
         named = (tag for tag in numeric if re.search(rf"(?<![A-Za-z]){letters}[-_ ]?\d", tag))
         roles.take(role, next(named, None), "guessed from its instrument letters")
@@ -98,27 +102,32 @@ def _by_stem(
     return groups
 
 
-def _fill_from_data(roles: Roles, numeric: Mapping[str, Series]) -> None:
-    def spare() -> list[str]:
-        free = (tag for tag in numeric if tag not in roles.tags.values())
-        return [tag for tag in free if _span(numeric[tag]) > 0][:_MOST_COMPARED]
+def _spare(roles: Roles, numeric: Mapping[str, Series]) -> list[str]:
+    free = (tag for tag in numeric if tag not in roles.tags.values())
+    return [tag for tag in free if _span(numeric[tag]) > 0][:_MOST_COMPARED]
 
+
+def _find_setpoint(roles: Roles, numeric: Mapping[str, Series]) -> None:
+    """And the measurement that follows it."""
     if "sp" not in roles.tags:
-        rests = [tag for tag in spare() if _rests(numeric[tag])][:10]
-        measured = [roles.tags["pv"]] if roles.tags.get("pv") in numeric else spare()
+        rests = [tag for tag in _spare(roles, numeric) if _rests(numeric[tag])][:10]
+        measured = [roles.tags["pv"]] if roles.tags.get("pv") in numeric else _spare(roles, numeric)
         pairs = [(_distance(numeric[a], numeric[b]), a) for a in rests for b in measured if a != b]
         if pairs and min(pairs)[0] < _FOLLOWS:
             roles.take("sp", min(pairs)[1], "guessed: it moves in steps, and another tag follows")
     sp = numeric.get(roles.tags.get("sp", ""))
     if sp and "pv" not in roles.tags:
-        distances = [(_distance(sp, numeric[tag]), tag) for tag in spare()]
+        distances = [(_distance(sp, numeric[tag]), tag) for tag in _spare(roles, numeric)]
         if distances and min(distances)[0] < _FOLLOWS:
             roles.take("pv", min(distances)[1], "guessed: it follows the setpoint most closely")
-    pv = numeric.get(roles.tags.get("pv", ""))
+
+
+def _find_output(roles: Roles, numeric: Mapping[str, Series]) -> None:
+    sp, pv = (numeric.get(roles.tags.get(role, "")) for role in ("sp", "pv"))
     if sp and pv and "op" not in roles.tags:
         times = pv.time[: 50 * _POINTS]
         error = held(sp, times) - held(pv, times)
-        fits = [(_answers(error, held(numeric[tag], times)), tag) for tag in spare()]
+        fits = [(_answers(error, held(numeric[tag], times)), tag) for tag in _spare(roles, numeric)]
         if fits and max(fits)[0] > 0.3:
             roles.take("op", max(fits)[1], "guessed: it moves with the control error")
 

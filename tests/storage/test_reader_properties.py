@@ -17,7 +17,7 @@ from storage.extracts import decoding, delimited
 from storage.extracts.stamps import parse_stamps
 from storage.samples import to_datetime
 from tests.storage.helpers import T0, read
-from tests.storage.test_readers import CODED, SAME
+from tests.storage.layouts import CODED, SAME
 
 quick = settings(max_examples=120, derandomize=True, deadline=None, database=None)
 FORMATS = [

@@ -1,0 +1,136 @@
+"""Which columns hold values, what they are called, and which hold their quality."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from storage.extracts import kinds
+from storage.extracts.columns import Column, Scope
+from storage.extracts.quality import word_quality
+
+MODE_WORDS = {"auto", "man", "manual", "cas", "aut", "automatic", "on", "off", "true", "false"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str  # its tag; beside a column of tags, what is added to each
+    values: tuple[Column, ...]  # the first that is filled counts
+    quality: tuple[Column, ...] = ()
+
+
+def long_measures(scope: Scope, columns: list[Column]) -> tuple[Measure, ...]:
+    quality = _quality(scope, [column for column in columns if is_quality(column)], columns)
+    rest = [c for c in columns if not is_quality(c) and c not in quality]
+    rest = [column for column in rest if not kinds.names_remark(column.name)]
+    values = scope.chosen("value_column", columns)
+    if not values and (values := [c for c in rest if kinds.names_value(c.name)]):
+        values += [column for column in rest if column.plain == "state"]
+    numbers = [column for column in rest if column.kind == "number"]
+    if values or (len(numbers) < 2 and (len(rest) == 1 or scope.table.header is None)):
+        values = values or numbers or rest[:1]
+        return (Measure("", tuple(values), quality),) if values else ()
+    if scope.table.header is None:
+        choices = (f'"{column.index + 1}"' for column in numbers)
+        raise scope.reading.ambiguity(
+            "has no header, and several columns of numbers.", "value_column", *choices
+        )
+    if len(numbers) == 1 and not any(MODE_WORDS & {x.lower() for x in c.cells} for c in rest):
+        return (Measure("", tuple(numbers), quality),)
+    return tuple(Measure(f".{c.name}", (c,), quality) for c in rest if c.name)
+
+
+def wide_measures(
+    scope: Scope, columns: list[Column], own_time: Column | None
+) -> tuple[Measure, ...]:
+    stems = {kinds.without_value_words(c.name).casefold(): c for c in columns}
+    own: dict[int, list[Column]] = {}
+    bare, values = [], []
+    chosen = scope.chosen("quality_column", columns)
+    for column in columns:
+        stem = (kinds.quality_stem(column.name) or "").casefold()
+        if scope.names.wanted(column.name):
+            values.append(column)
+        elif column in chosen or _is_bare_quality(scope, column):
+            bare.append((column, values[-1] if values else None))
+        elif stem and stem in stems:
+            own.setdefault(stems[stem].index, []).append(column)
+        elif not kinds.names_remark(column.name) and (column.name or column.cells):
+            values.append(column)
+    shared = [column for column, _ in bare]
+    if len({column.name for column in shared}) < len(shared):  # value, quality, value, quality
+        shared = []
+        for column, value in bare:
+            own.setdefault(value.index if value else -1, []).append(column)
+    measures = []
+    for column in values:
+        quality = own.get(column.index, shared)
+        if name := _name(scope, column, own_time, alone=len(values) == 1):
+            measures.append(Measure(name, (column,), _quality(scope, quality, quality)))
+    return tuple(measures)
+
+
+def is_quality(column: Column) -> bool:
+    if column.name:
+        return kinds.names_quality(column.name)
+    cells = {cell.lower() for cell in column.cells}
+    return "good" in cells and all(word_quality(cell) is not None for cell in cells)
+
+
+def _quality(scope: Scope, found: list[Column], columns: list[Column]) -> tuple[Column, ...]:
+    settings = scope.reading.settings
+    if settings.quality_column is False:
+        return ()
+    if chosen := scope.chosen("quality_column", columns):
+        return tuple(chosen)
+    flags = [column for column in found if column.plain == "questionable"]
+    # Words need no setting, so they come before codes.
+    opc = isinstance(settings.good_quality, str)
+    main = sorted(
+        (column for column in found if column not in flags),
+        key=lambda c: (
+            not c.cells,
+            not (opc and "opc" in c.plain),
+            c.kind == "number" and not settings.good_quality,
+        ),
+    )
+    return (*main[:1], *flags)
+
+
+def _is_bare_quality(scope: Scope, column: Column) -> bool:
+    if not is_quality(column) or column.plain == "q":
+        return False
+    if column.kind == "number":  # and not, say, the quality of the product
+        whole = all(cell.isdecimal() for cell in column.cells)
+        return whole and not kinds.quality_stem(column.name) and column.plain != "status"
+    worded = any(word_quality(cell) is not None for cell in set(column.cells))
+    return (worded or not column.cells) and not kinds.quality_stem(column.name)
+
+
+def _name(scope: Scope, column: Column, own_time: Column | None, alone: bool) -> str | None:
+    if scope.names.wanted(column.name):
+        return column.name
+    if column.name and not kinds.names_value(column.name):
+        return kinds.without_value_words(column.name) if own_time else column.name
+    above = [*column.others, *((own_time.name, *own_time.others) if own_time else ())]
+    above = [kinds.without_time_words(cell) for cell in above if not kinds.names_value(cell)]
+    above = [cell for cell in above if cell and not kinds.is_unit(cell)]
+    if own_time or not alone:
+        named = next(filter(scope.names.wanted, above), above[0] if above else None)
+        if named or scope.table.header is None:
+            return named or f"{_file_tag(scope)}.{column.index + 1}"
+        return f"{column.name} {column.index + 1}" if column.name else None
+    stated = {cell for row in scope.table.preamble for cell in row if scope.names.wanted(cell)}
+    labelled = [
+        row[1]
+        for row in scope.table.preamble
+        if len(row) > 1 and row[1] and kinds.plain(row[0]) in ("tag", "tagname")
+    ]
+    return stated.pop() if len(stated) == 1 else labelled[0] if labelled else _file_tag(scope)
+
+
+def _file_tag(scope: Scope) -> str:
+    tag = scope.sheet_name or scope.reading.request.file_tag(scope.reading.path)
+    scope.reading.nameless = True
+    source = "sheet" if scope.sheet_name else "file; file_tags sets another name"
+    scope.reading.note(f"It names no tag, so {tag!r} is named after the {source}.")
+    return tag

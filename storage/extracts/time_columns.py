@@ -1,0 +1,103 @@
+"""Which columns tell the time."""
+
+from __future__ import annotations
+
+import re
+from itertools import pairwise
+
+from storage.extracts import kinds
+from storage.extracts.columns import Column, NoTableError, Scope
+from storage.extracts.kinds import TIMES
+
+_MILLISECONDS = ("ms", "msec", "millis", "millisecond", "milliseconds", "millitm", "timems")
+
+
+def time_groups(scope: Scope, columns: list[Column]) -> list[list[Column]]:
+    """Runs of neighbouring columns that tell the time."""
+    chosen = scope.chosen("time_column", columns)
+    times = [c for c in columns if c.kind in TIMES]
+    if chosen:
+        halves = {"date": "clock", "clock": "date"}
+        times = chosen + [c for c in times if c.kind == halves.get(chosen[0].kind)][:1]
+    elif times:
+        # Not, say, the start of the batch, which stands still while the time runs.
+        if running := [c for c in times if c.kind == "stamp" and len(set(c.cells)) > 1]:
+            rows = max(len(column.cells) for column in running)
+            times = [c for c in times if c.kind == "stamp"]
+            times = [c for c in times if len(set(c.cells)) > 1 or len(c.cells) < rows]
+        # The samples of a pair may start after the head of the file.
+        empty = [c for c in columns if not c.cells and not scope.names.wanted(c.name)]
+        times += [c for c in empty if c.name != kinds.without_time_words(c.name)]
+    else:
+        times = _numeric_times(scope, columns)
+    if sorted(column.kind for column in times) == ["clock", "date"]:
+        groups = [times]
+    else:
+        groups = []
+        for column in sorted(times, key=lambda column: column.index):
+            if groups and groups[-1][-1].index == column.index - 1:
+                groups[-1].append(column)
+            else:
+                groups.append([column])
+    milliseconds = [c for c in columns if _holds_milliseconds(c) and c not in times]
+    for group in groups:
+        group += [c for c in milliseconds if c.index == group[-1].index + 1 or len(groups) == 1][:1]
+    return groups
+
+
+def one_time(columns: list[Column]) -> tuple[Column, ...]:
+    """Of several columns that tell one time, those that tell it best."""
+    milliseconds = [column for column in columns[1:] if _holds_milliseconds(column)]
+    by_kind = {kind: [c for c in columns if c.kind == kind] for kind in TIMES}
+    stamps, dates, clocks = by_kind.values()
+    best = dates[:1] + clocks[:1]
+    if stamps:
+        best = [max(stamps, key=lambda column: (len(set(column.cells)), _is_absolute(column)))]
+    return (*(best or columns[:1]), *milliseconds[:1])
+
+
+def _numeric_times(scope: Scope, columns: list[Column]) -> list[Column]:
+    numbers = [c for c in columns if c.kind == "number" and not scope.names.wanted(c.name)]
+    named = [c for c in numbers if kinds.names_time(c.name) and _runs_one_way(c, columns)]
+    if named:
+        # T may be a temperature, and a second time the same one in other units.
+        best = max(named, key=lambda column: (len(column.plain) > 1, -column.index))
+        return [
+            c
+            for c in named
+            if c.name == best.name or (abs(c.index - best.index) == 1 and len(c.plain) > 1)
+        ]
+    paired = [c for c in numbers if kinds.without_time_words(c.name) != c.name]
+    if len(paired) > 1 and 2 * len(paired) == sum(bool(c.cells) for c in columns):
+        return paired
+    if epochs := [c for c in numbers[:2] if _is_epoch(c) and _runs_one_way(c, columns)]:
+        return epochs[:1]
+    first = columns[0]
+    example = f", whose first cell is {first.cells[0][:40]!r}" if first.cells else ""
+    raise NoTableError(
+        f"has no column that reads as a time; the first is {first}{example}. In the loop "
+        "file's [extract] table, set time_column, and time_format or time_unit"
+    )
+
+
+def _is_absolute(column: Column) -> bool:
+    return "utc" in column.name.lower() or bool(re.search(r"(Z|[-+]\d\d:\d\d)$", column.cells[0]))
+
+
+def _holds_milliseconds(column: Column) -> bool:
+    small = all(cell.isdecimal() and len(cell) <= 3 for cell in column.cells)
+    return column.plain in _MILLISECONDS and column.kind == "number" and small
+
+
+def _is_epoch(column: Column) -> bool:
+    whole = column.cells[0].partition(".")[0]
+    return whole.isdecimal() and len(whole) in (10, 13, 16, 19) and whole[0] in "12"
+
+
+def _runs_one_way(column: Column, columns: list[Column]) -> bool:
+    """Nearly always, since a long table starts again with each tag."""
+    if column.plain != "t" or len(columns) < 3 or column is columns[0]:
+        return True
+    numbers = [float(c) for c in column.cells if c.replace(".", "", 1).isdecimal()]
+    falls = sum(b < a for a, b in pairwise(numbers))
+    return min(falls, sum(b > a for a, b in pairwise(numbers))) <= 0.05 * len(numbers)
