@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from loopnudge.arrays import Array
+from loopnudge.noise import noise_level
 from loopnudge.series import Series
 
 LONE_BAD_SAMPLES = 2  # so few in a row are left out of fits; more are a gap
@@ -156,8 +157,3 @@ def frozen_stretch(pv: Signal, after: float, duration: float, step: float) -> Ar
     )
     leap = b < len(moves) and moves[b] > max(3 * elsewhere.max(), 0.05 * abs(step))
     return stretch if noisy or leap else None
-
-
-def noise_level(values: Array) -> float:
-    """The standard deviation of white noise on a smooth signal, from its second differences."""
-    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from loopnudge.modelling.experiments import input_level, stack
+from loopnudge.modelling.experiments import input_level, stack, trace_of
 from loopnudge.modelling.stiction import find_stiction
+from loopnudge.noise import noise_level
 from loopnudge.results import Diagnosis, Window
 from loopnudge.settings import Loop
 
@@ -34,7 +35,9 @@ def sticking_valve(loop: Loop, windows: Sequence[Window]) -> Diagnosis | None:
         return None
     level, valve = len(loop.levels) - 1, loop.inner or loop.outer
     pivot = float(np.mean([input_level(window, level) for window in recent]))
-    found = find_stiction(stack(recent, level, pivot), recent[-1].fits[level].structure.sign)
+    noise = float(np.median([noise_level(trace_of(window).op[level]) for window in recent]))
+    sign = recent[-1].fits[level].structure.sign
+    found = find_stiction(stack(recent, level, pivot), sign, noise)
     if not found:
         return None
     return Diagnosis(

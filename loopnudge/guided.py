@@ -25,12 +25,13 @@ from loopnudge.safety import Guard
 from loopnudge.space import MANY_TUNINGS, GainSpace
 
 TARGET = 0.97  # a little above the confidence that a result needs, since the test will move it
+LEAST_TARGET, RISK_PRICE = 0.92, 10.0
 SPARSITY = 0.1  # weight of the L1 distance beside the Euclidean
 IMPLAUSIBILITY = 0.25  # share added to the cost for each unit of LOF past the cut
 ELSEWHERE = 0.3  # clearance of a rejected or aborted tuning, as a share of its distance
 LEAST_CLEARANCE = 0.35  # so that the next proposal does not read as the same one
 FIRST_CLOUD, LOCAL_CLOUD = 500, 60
-ROUNDS = 9
+ROUNDS, CHALLENGES = 9, 5
 _SPECS = len(METRICS)
 
 
@@ -54,11 +55,13 @@ def search(
     pool.verify(np.clip(np.zeros((1, space.free.sum())), *space.box))
     pool.add(_cloud(space, rng))
     for turn in range(ROUNDS):
-        best, radius = pool.best(), 0.5 * 0.7**turn
-        scale = radius * max(float(np.linalg.norm(pool.points[best])), 0.05)
-        pool.add(
-            np.vstack([pool.linear_steps(best, scale), _scatter(pool.points[best], scale, rng)])
-        )
+        best = pool.best()
+        # The nearest passes may lie in a sliver that no random point hits, so a second descent
+        # starts from the cheaper point that misses by the least.
+        centres = [best, *(pool.challenger(best) if turn < CHALLENGES else [])]
+        radii = 0.5 * 0.7**turn * np.linalg.norm(pool.points[centres], axis=1).clip(0.1)
+        clouds = map(_scatter, pool.points[centres], radii, [rng] * len(centres))
+        pool.add(np.vstack([*pool.linear_steps(centres, radii), *clouds]))
         if turn % 2:
             pool.verify(pool.points[[pool.best()]])
     for targets in ([TARGET, 0.985], [0.975, 0.99, 0.998]):
@@ -84,6 +87,35 @@ def _scatter(centre: Array, scale: float, rng: np.random.Generator) -> Array:
 
 def _distance(points: Array) -> Array:
     return np.linalg.norm(points, axis=-1) + SPARSITY * np.abs(points).sum(axis=-1)
+
+
+def _shortfall(slack: Array) -> Array:
+    return np.linalg.norm(np.arcsinh((0.05 - slack[:, :_SPECS]).clip(0)), axis=1)
+
+
+def _linear_optima(centre: Array, slack: Array, slopes: Array, box: Array) -> list[Array]:
+    """The cheapest point in the box whose linearised slack is 0 or more, and some along its way."""
+    size, origin = len(centre), np.r_[centre, 0]
+    # The last variable buys a miss of the specifications, so that there is always an answer.
+    slopes = np.c_[slopes, np.arange(len(slack)) < _SPECS]
+    corner = 1e-3 * np.ptp(box, axis=0).max() + 1e-9
+
+    def cost(x: Array) -> float:
+        moves = np.hypot(x[:size], corner)
+        return float(np.linalg.norm(moves) + SPARSITY * moves.sum() + 100 * x[size])
+
+    feasible = {
+        "type": "ineq",
+        "fun": lambda x: slack + slopes @ (x - origin),
+        "jac": lambda _: slopes,
+    }
+    bounds = [*box.T, (0, None)]
+    found = minimize(
+        cost, origin, method="SLSQP", bounds=bounds, constraints=feasible, options={"maxiter": 30}
+    )
+    point = np.nan_to_num(found.x[:size])
+    point[np.abs(point) < 0.02 * np.linalg.norm(point)] = 0
+    return [(centre + point) / 2, *(point * out for out in (1, 1.01, 1.03, 1.07, 1.15))]
 
 
 class _Pool:
@@ -134,9 +166,16 @@ class _Pool:
         low, middle = np.quantile(draws.slack, [0.05, 0.5], axis=1)
         self.verified += range(len(self.points) - len(gains), len(self.points))
         self.gains += list(gains)
-        self.chances += pass_chances(draws.slack)[0].tolist()
+        chances, spread = pass_chances(draws.slack)[0], np.maximum((middle - low) / 1.5, 1e-4)
+        # The draws are not normal, so the spread is stretched until it gives their own chance.
+        stretches = np.geomspace(0.6, 3, 30)
+        normal = np.exp(log_ndtr(middle / spread / stretches[:, None, None]).sum(axis=-1))
+        stretch = stretches[np.abs(normal - chances).argmin(axis=0)]
+        self.chances += chances.tolist()
         self.bias += list(np.c_[middle, self.guard.slack(draws)] - self.slack[-len(gains) :])
-        self.spread += list(np.maximum(1.12 * (middle - low) / 1.645, 1e-4))
+        self.spread += list(
+            spread * np.where((chances > 0.7) & (chances < 0.998), stretch, 1)[:, None]
+        )
 
     def _corrected(self, rows: slice | list[int]) -> tuple[Array, Array]:
         """Slack as the ensemble would give it, and its spread, from the nearest verified point."""
@@ -159,47 +198,41 @@ class _Pool:
             return int(np.argmin(danger))
         chance = np.where(danger > 0, -1, chance)
         if chance.max() < 0.05:
-            shortfall = np.linalg.norm(np.arcsinh((0.05 - slack[:, :_SPECS]).clip(0)), axis=1)
-            return int(np.argmin(np.where(danger > 0, np.inf, shortfall + 1e-3 * cost)))
+            return int(np.argmin(np.where(danger > 0, np.inf, _shortfall(slack) + 1e-3 * cost)))
         enough = target if chance.max() >= target else 0.98 * chance.max()
         return int(np.argmin(np.where(chance >= enough, cost, np.inf)))
 
-    def linear_steps(self, index: int, radius: float) -> Array:
-        """Towards the optimum of the problem linearised at this point."""
-        centre, (low, high) = self.points[index], self.space.box
-        nudges = np.where(centre + 0.1 * radius > high, -0.1, 0.1) * radius
-        self.add(centre + np.diag(nudges))
-        slopes = ((self.slack[-len(centre) :] - self.slack[index]) / nudges[:, None]).T
-        slack, spread = (rows[0] for rows in self._corrected([index]))
-        slack[:_SPECS] -= (ndtri(TARGET) + 0.1) * spread
-        size, steps = len(centre), []
-        for reach in (radius, 3 * radius):
-            # The last variable buys a miss of the specifications, so that there is always an answer.
-            slope = np.c_[slopes, np.arange(len(slack)) < _SPECS]
-            found = minimize(
-                lambda x: (
-                    np.hypot(np.linalg.norm(x[:size]), 1e-6)
-                    + SPARSITY * np.hypot(x[:size], 1e-3 * radius).sum()
-                    + 100 * x[size]
-                ),
-                np.r_[centre, 0],
-                method="SLSQP",
-                bounds=[*np.clip([centre - reach, centre + reach], low, high).T, (0, None)],
-                constraints={
-                    "type": "ineq",
-                    "fun": lambda x, slope=slope: slack + slope @ (x - np.r_[centre, 0]),
-                    "jac": lambda x, slope=slope: slope,
-                },
-                options={"maxiter": 30},
-            ).x[:size]
-            found[np.abs(found) < 0.02 * np.linalg.norm(found)] = 0
-            steps += [(centre + found) / 2, *(found * out for out in (1, 1.01, 1.03, 1.07, 1.15))]
-        return np.nan_to_num(steps)
+    def challenger(self, best: int) -> list[int]:
+        slack = self._corrected(slice(None))[0]
+        misses = _shortfall(slack) - 3 * slack[:, _SPECS:].clip(max=0).sum(axis=1)
+        cheaper = np.flatnonzero(self.cost < 0.6 * self.cost[best])
+        return [int(cheaper[np.argmin(misses[cheaper])])] if len(cheaper) else []
+
+    def linear_steps(self, indices: list[int], radii: Array) -> list[Array]:
+        """Towards the optimum of the problem linearised at each of these points."""
+        centres, box, size = self.points[indices], self.space.box, self.points.shape[1]
+        nudges = 0.1 * radii[:, None] * np.where(centres + 0.1 * radii[:, None] > box[1], -1, 1)
+        self.add((centres[:, None] + nudges[:, None] * np.eye(size)).reshape(-1, size))
+        nudged = self.slack[-centres.size :].reshape(len(indices), size, -1)
+        slopes = (nudged - self.slack[indices][:, None]) / nudges[..., None]
+        slack, spread = self._corrected(indices)
+        slack[:, :_SPECS] -= (ndtri(TARGET) + 0.1) * spread
+        return [
+            point
+            for i, centre in enumerate(centres)
+            for reach in (radii[i], 3 * radii[i])
+            for point in _linear_optima(
+                centre, slack[i], slopes[i].T, np.clip([centre - reach, centre + reach], *box)
+            )
+        ]
 
     def choice(self) -> Candidate | None:
         slack = self.slack[self.verified] + self.bias
         cost = self.cost[self.verified]
-        best = self._pick(np.array(self.chances), slack, cost, TARGET - 0.005)
+        chances = np.array(self.chances)
+        # A little less chance is better than a much larger change.
+        dearer = 1 + RISK_PRICE * np.maximum(TARGET - chances, 0)
+        best = self._pick(chances, slack, cost * dearer, LEAST_TARGET)
         room = slack[best, _SPECS:]
         if room.min() < -1e-9 or not np.isfinite(cost[best]):
             return None

@@ -9,12 +9,12 @@ import numpy as np
 
 from loopnudge import explain, guided
 from loopnudge.ace import Observation, next_step
-from loopnudge.alignment import noise_level
 from loopnudge.analysis import PASSING, Analysis, controller_of
 from loopnudge.baseline import window_at
 from loopnudge.decisions import CONFIDENCE, Outcome, Prediction, Proposal, Strategy, Trial
 from loopnudge.gains import Tuning
 from loopnudge.modelling.predictor import Z_90, Predictor
+from loopnudge.noise import noise_level
 from loopnudge.results import Label, Window
 from loopnudge.safety import Guard
 from loopnudge.settings import Loop

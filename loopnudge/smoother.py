@@ -11,9 +11,9 @@ from itertools import product
 
 import numpy as np
 
-from loopnudge.alignment import noise_level
 from loopnudge.arrays import Array
 from loopnudge.metrics import label_draws, measure
+from loopnudge.noise import noise_level
 from loopnudge.results import Label, Window
 from loopnudge.settings import Loop
 

@@ -12,9 +12,10 @@ from typing import Literal
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.signal import lfilter, savgol_coeffs, savgol_filter
+from scipy.signal import lfilter
 
 from loopnudge.arrays import Array
+from loopnudge.noise import smoothed
 
 MOST_SUBSTEPS = 10
 
@@ -62,7 +63,7 @@ class Regressors:
     @cached_property
     def rough(self) -> Array:
         """The part of PV that is noise rather than motion."""
-        return self.pv - _smoothed(self.pv)
+        return self.pv - smoothed(self.pv)
 
     @cached_property
     def _between_samples(self) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ class Regressors:
 
     @cached_property
     def _smooth_sp(self) -> Array:
-        return self.sp if self.record.stepped else _smoothed(self.sp)
+        return self.sp if self.record.stepped else smoothed(self.sp)
 
     def derivative(self, law: Law) -> dict[str, Array]:
         tick, kick = self.record.period / self.substeps, law.derivative == "error"
@@ -107,17 +108,6 @@ class Regressors:
             for k in range(self.record.step.start - 1, self.record.step.stop + 1)[:8]:
                 columns[f"blur {k}"] = 1.0 * (np.arange(len(self.sp)) == k)
         return columns
-
-
-def _smoothed(signal: Array) -> Array:
-    """A Savitzky-Golay fit, of the width that best predicts each sample from its neighbours."""
-
-    def left_out(width: int) -> float:
-        own_weight = savgol_coeffs(width, 2)[width // 2]
-        return float(np.std(signal - savgol_filter(signal, width, 2))) / (1 - own_weight)
-
-    widths = [width for width in (5, 7, 11, 15, 21, 31, 45) if width <= len(signal)]
-    return savgol_filter(signal, min(widths, key=left_out), 2)
 
 
 def _trailing(column: Array, samples: int) -> Array:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopnudge.alignment import noise_level
 from loopnudge.gains import Gains, Structure
 from loopnudge.identification.controller_law import Record, Regressors
 from loopnudge.identification.law_search import EXACT, LawFit, LawSearch
+from loopnudge.noise import noise_level
 from loopnudge.results import ControllerFit
 from loopnudge.settings import ControllerSettings
 
@@ -114,7 +114,7 @@ def _judge(
 ) -> ControllerFit:
     record, level, period, sign = search.record, search.level, search.regressors.period, fit.sign
     fit, lead_error = _timed(search, fit)
-    gains = Gains(*(max(sign * fit[term], 0.0) for term in ("kp", "ki", "kd")))
+    gains = Gains(*(max(0.0, sign * fit[term]) for term in ("kp", "ki", "kd")))
     gains = replace(gains, tf=fit.law.tf if fit.law.derivative else 0.0)
     errors = _errors(search, fit, gains, lead_error)
     weight, lead = _weight_and_lead(fit, gains, record.period, period)
@@ -214,9 +214,9 @@ def _aliased(search: LawSearch, fit: LawFit) -> bool:
 
 
 def _unseen_noise(search: LawSearch) -> float:
-    """The variance by which a logged PV misstates the mean of the ticks that it stands for."""
+    """The variance by which a logged error misstates the mean of the ticks that it stands for."""
     share = max(1 - search.regressors.period / search.record.period, 0)
-    return noise_level(search.record.pv) ** 2 * share
+    return noise_level(search.record.sp - search.record.pv) ** 2 * share
 
 
 def _errors(search: LawSearch, fit: LawFit, gains: Gains, lead_error: float) -> Gains:
@@ -229,7 +229,7 @@ def _errors(search: LawSearch, fit: LawFit, gains: Gains, lead_error: float) -> 
     if not search.exact(fit):
         # A regressor that is partly noise shrinks its coefficient.
         shrink = _unseen_noise(search) / np.mean((record.sp - record.pv) ** 2)
-        errors["ki"] = float(np.hypot(errors["ki"], 0.25 * shrink * gains.ki))
+        errors["ki"] = float(np.hypot(errors["ki"], 0.3 * gains.ki * shrink / max(1 - shrink, 0.1)))
         errors["kd"] = float(np.hypot(errors["kd"], LEAST_KD_ERROR * gains.kd))
         if lead_error and fit.law.weight is not None:
             later = search.fit(replace(fit.law, early=fit.law.early + lead_error), fit.walk)

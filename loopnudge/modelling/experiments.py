@@ -12,10 +12,13 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from loopnudge.arrays import Array
+from loopnudge.dynamics.plant import Stage
 from loopnudge.gains import Structure
+from loopnudge.modelling.slow_log import between_samples
 from loopnudge.results import Controller, Trace, Window
 
 MOST_SAMPLES = 2500  # after the step; finer records are averaged down
+MOST_SUBSTEPS = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Experiments:
     start: int  # the index of the step
     least_delay: float  # s: one tick of the controller, or 0 between two PVs
     echo: float  # how much of the output's noise shows in the input's same sample
+    fine: Array | None = None  # (w, n·k): the input between the samples of a slow log
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -39,8 +43,18 @@ class Experiments:
         return (self.input.shape[1] - self.start) * self.period
 
     def __getitem__(self, rows: Array | slice | list[int]) -> Experiments:
-        fields = ("input", "output", "mask", "level", "steps", "kicks")
-        return replace(self, **{name: getattr(self, name)[rows] for name in fields})
+        fields = ("input", "output", "mask", "level", "steps", "kicks", "fine")
+        arrays = {name: getattr(self, name) for name in fields}
+        return replace(self, **{name: x[rows] for name, x in arrays.items() if x is not None})
+
+    def driven_by(self, signal: Array) -> Experiments:
+        return replace(self, input=signal, fine=None)
+
+    def response(self, stage: Stage) -> Array:
+        if self.fine is None:
+            return stage.respond(self.input, self.period, self.level)
+        substeps = self.fine.shape[1] // self.input.shape[1]
+        return stage.respond(self.fine, self.period / substeps, self.level)[:, ::substeps]
 
     def averaged(self) -> Experiments:
         """One record that obeys the same linear plant, with less noise: a cheap start for fits."""
@@ -53,6 +67,7 @@ class Experiments:
             level=np.zeros((1, 1)),
             steps=weights @ self.steps,
             kicks=weights @ self.kicks,
+            fine=None if self.fine is None else weights @ self.fine,
         )
 
 
@@ -129,31 +144,42 @@ def stack(windows: Sequence[Window], level: int, pivot: float) -> Experiments:
     index = np.arange(-start, int(duration / period + 1e-6))
     actuated = level == len(traces[0].pv) - 1
 
-    rows, echoes = [], []
+    tick = float(np.median([window.fits[level].period for window in windows]))
+    slow = tick < 0.9 * np.median([trace.period for trace in traces])
+    substeps = min(round(period / tick), MOST_SUBSTEPS) if slow else 1
+    moments = (index[0] + np.arange(len(index) * substeps) / substeps) * period
+
+    rows, fine = [], []
     for window, trace in zip(windows, traces, strict=True):
-        driven = _with_true_kick(window, level) if actuated else trace.pv[level + 1]
-        signals = driven - input_level(window, level), trace.pv[level] - at_rest(window)[0][level]
+        driven = (trace.op[level] if actuated else trace.pv[level + 1]) - input_level(window, level)
+        output = trace.pv[level] - at_rest(window)[0][level]
         # The first samples answer inputs from before the record, still in the dead time.
-        known = ~trace.missing & (
-            np.arange(len(trace.sp)) >= min(trace.start // 5 + 2, trace.start - 1)
-        )
-        rows.append([_resample(x, trace, index, period) for x in (*signals, 1.0 * known)])
-        bends = np.diff(rows[-1][:2], 2)[:, len(index) // 2 :]
-        echoes.append(bends[0] @ bends[1] / max(bends[1] @ bends[1], 1e-300))
+        skipped = min(trace.start // 5 + 2, trace.start - 1)
+        known = ~trace.missing & (np.arange(len(trace.sp)) >= skipped)
+        rows.append([_resample(x, trace, index, period) for x in (driven, output, 1.0 * known)])
+        if substeps > 1:
+            # A mean over several samples stands for the time in their middle.
+            fine.append(
+                between_samples(window, driven, moments + (period - trace.period) / 2, actuated)
+            )
     driven, output, mask = np.array(rows).transpose(1, 0, 2).copy()
     jumps = driven[:, start] - driven[:, start - 1] if actuated else np.zeros(len(windows))
-    tick = float(np.median([window.fits[level].period for window in windows]))
+    if fine:
+        driven = np.array(fine)[:, ::substeps]
+    bends = np.diff([driven, output], 2)[..., len(index) // 2 :]
+    echoes = (bends[0] * bends[1]).sum(axis=1) / np.maximum((bends[1] ** 2).sum(axis=1), 1e-300)
     return Experiments(
         driven,
         output,
         np.round(mask),
         np.array([[input_level(window, level) - pivot] for window in windows]),
         np.array([window.step for window in windows]),
-        jumps * [window.fits[level].lead_error for window in windows] / period,
+        jumps * [window.fits[0].lead_error for window in windows] / period,
         period,
         start,
         least_delay=min(tick, period) if actuated else 0.0,
         echo=float(np.median(echoes)) if actuated and tick < 0.9 * period else 0.0,
+        fine=np.array(fine) if fine else None,
     )
 
 
@@ -163,17 +189,3 @@ def _resample(signal: Array, trace: Trace, index: Array, period: float) -> Array
     edges = trace.start + np.append(index, index[-1] + 1) * ratio
     total = np.interp(edges, np.arange(len(signal) + 1), np.r_[0, np.cumsum(signal)])
     return np.diff(total) / ratio
-
-
-def _with_true_kick(window: Window, level: int) -> Array:
-    """OP, with the area of its jump at the step put right where the log was too slow to show it."""
-    trace, fit = trace_of(window), window.fits[level]
-    op, k, h = trace.op[level].copy(), trace.start, trace.period
-    if level or fit.period > 0.9 * h or fit.doubt:
-        return op
-    area = 0.0
-    if fit.structure.derivative_on == "error" and fit.gains.kd and fit.gains.tf < h / 2:
-        op[k], area = op[k + 1], fit.structure.sign * fit.gains.kd * window.step
-    area += (op[k] - op[k - 1]) * (fit.lead + (fit.period - h) / 2)
-    op[k] += area / h
-    return op

@@ -97,7 +97,7 @@ class PredictionError:
         )
 
     def response(self, stage: Stage) -> Array:
-        return stage.respond(self.data.input, self.data.period, self.data.level)
+        return self.data.response(stage)
 
     def whiten(self, x: Array, signal: Array) -> Array:
         return lfilter(self._common - x[self.shape.size :] @ self._averages, self._common, signal)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -121,10 +121,8 @@ class StageFit:
         data = self.problem.data
         if not data.kicks.any():
             return np.zeros(len(self.x))
-        kicked = data.input + np.outer(data.kicks, np.arange(data.input.shape[1]) == data.start)
-        change = self.stage.respond(kicked, data.period, data.level) - self.problem.response(
-            self.stage
-        )
+        kicks = np.outer(data.kicks, np.arange(data.input.shape[1]) == data.start)
+        change = replace(self.stage, curvature=0.0).respond(kicks, data.period)
         rows, errors = (
             self.problem.by_window(self.jacobian),
             self.problem.innovations(self.x, change),

@@ -12,7 +12,7 @@ Shapes: v valves, w windows, c cells of time.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -27,6 +27,7 @@ IMPROVEMENT = 0.55  # the sticking valve must leave less than this share of the 
 IMPROVEMENT_ON_ONE = 0.8  # the same, against a plant fitted to each window alone
 PRICE, JUMP_PRICE = 20.0, 3.5  # χ² that a valve must earn for each window, and each jump
 FEWEST_REVERSALS = 3  # a valve that never moves looks just like a load that is being rejected
+DITHER = 4.0  # standard deviations; noise on OP keeps a valve with a narrower band moving
 CELLS = 250
 SCATTER = 0.2  # of the band, from one jump to the next
 ROUNDS = 4
@@ -47,8 +48,8 @@ class _Valve:
     jumps: int = 0
 
 
-def find_stiction(data: Experiments, sign: float) -> Stiction | None:
-    """`data` holds a few recent windows of the stage that OP drives."""
+def find_stiction(data: Experiments, sign: float, noise: float) -> Stiction | None:
+    """`data` holds a few recent windows of the stage that OP drives, and `noise` is OP's."""
     free = fit_shapes(data, sign, curves=False, most=3).best
     if np.median(_misfits(free)) < LEAST_MISFIT:
         return None
@@ -61,7 +62,7 @@ def find_stiction(data: Experiments, sign: float) -> Stiction | None:
             valve = find(fit, valve, bands)
             if not np.ptp(valve.stem):
                 break
-            fit = fit_shapes(replace(data, input=valve.stem), sign, curves=False, most=3).best
+            fit = fit_shapes(data.driven_by(valve.stem), sign, curves=False, most=3).best
             tried.append((fit, valve))
             if find == cells.backlash and turn:
                 break
@@ -70,7 +71,7 @@ def find_stiction(data: Experiments, sign: float) -> Stiction | None:
 
     def beats(fit: StageFit, valve: _Valve, rival: StageFit) -> bool:
         evidence = fit.problem.count * np.log(rival.variance / fit.variance)
-        hunts = _reversals(valve.stem) >= FEWEST_REVERSALS
+        hunts = _reversals(valve.stem) >= FEWEST_REVERSALS and valve.band > DITHER * noise
         better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
         return bool(hunts and better and evidence > PRICE * len(data) + JUMP_PRICE * valve.jumps)
 

@@ -8,7 +8,6 @@ from datetime import datetime
 
 import numpy as np
 
-from loopnudge.alignment import noise_level
 from loopnudge.arrays import Array
 from loopnudge.dynamics.closedloop import ClosedLoop
 from loopnudge.dynamics.pid import Pid
@@ -27,6 +26,7 @@ from loopnudge.modelling.model import PlantModel, Whitening, describe
 from loopnudge.modelling.prediction_error import PredictionError
 from loopnudge.modelling.predictor import Predictor
 from loopnudge.modelling.shapes import fit_shapes
+from loopnudge.noise import noise_level
 from loopnudge.results import PlantChange
 from loopnudge.settings import Loop
 from loopnudge.smoother import recorded_response
@@ -152,7 +152,7 @@ class _Fitted:
                 rivals.best.without_each if len(self.runs) > 1 else [rivals.best.x]
             ):
                 stage, own = problem.stage(problem.feasible(x)), problem.data[[i]]
-                left = own.output - stage.respond(own.input, own.period, own.level)
+                left = own.output - own.response(stage)
                 alone = PredictionError(own, problem.shape, problem.scale)
                 rows.append(alone.remove(problem.starting_states(stage), left)[0])
             curves.append(np.array(rows))
@@ -233,10 +233,7 @@ def _evidence(loop: Loop, model: PlantModel, runs: Sequence[Run]) -> tuple[Array
     windows, plant, x = [run.window for run in runs], model.plants[0], model.whitening.parameters
     stacks = [stack(windows, level, model.pivot) for level in range(len(plant))]
     data, problem = stacks[0], PredictionError(stacks[0], model.whitening.shape, 1.0)
-    left, *inner = (
-        d.output - stage.respond(d.input, d.period, d.level)
-        for d, stage in zip(stacks, plant, strict=True)
-    )
+    left, *inner = (d.output - d.response(stage) for d, stage in zip(stacks, plant, strict=True))
     if inner:
         offset = inner[0][:, : data.start].mean(axis=1, keepdims=True)
         left = left + _through_inner_loop(plant, data, runs, inner[0] - offset)
