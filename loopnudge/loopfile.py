@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar, get_args
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BaseModel, ValidationError
 
@@ -51,7 +52,18 @@ def parse_loop(text: str, source: str = "The loop file") -> Loop:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise LoopnudgeError(f"{source} is not valid TOML: {error}.{_hint(text, error)}") from None
+    if isinstance(zone := document.get("timezone"), str):
+        document["timezone"] = zone_name(zone)
     return validate(Loop, document, source)
+
+
+def zone_name(name: str) -> str:
+    """In its proper case, which matters on Linux alone."""
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return {zone.lower(): zone for zone in available_timezones()}.get(name.lower(), name)
+    return name
 
 
 def parse_extract_settings(entries: list[str], source: str) -> ExtractSettings:

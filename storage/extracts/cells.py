@@ -59,6 +59,7 @@ class Numbers:
         rest = np.flatnonzero(~np.isfinite(number))
         codes, words = coded(text.take(rest))
         words = [clean_name(word)[:_LONGEST_STATE] for word in words]
+        words = [_even(word) if _even(word).isascii() else word for word in words]
         numbers = np.array([self._written(word) for word in words])
         number[rest] = numbers[codes]
         worded = [

@@ -13,7 +13,7 @@ from storage.extracts.reading import Reading, count
 from storage.extracts.sheet import Grid, Sheet
 
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00([.,]0+)?)?|12:00(:00)? AM)$")
-_SAMPLE_CELLS = 100_000
+_SAMPLE_CELLS = 30_000
 _LONGEST_HEADER = 100  # rows between a preamble's first date and the data
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-HEAD_ROWS = 5_000
+HEAD_ROWS = 2_000
 BATCH_CELLS = 1 << 20
 
 Grid = list[list[str]]

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from loopnudge.errors import LoopnudgeError
 from loopnudge.extract_settings import ExtractSettings
-from loopnudge.loopfile import parse_loop
+from loopnudge.loopfile import parse_loop, zone_name
 from loopnudge.series import Series
 from loopnudge.spelling import listing, with_nearest
 from storage import index
@@ -61,7 +61,7 @@ def draft_loop(
 ) -> Draft:
     """`given` holds the tags that are known, by role: sp, pv, op or mode."""
     try:
-        ZoneInfo(timezone)
+        ZoneInfo(timezone := zone_name(timezone))
     except (KeyError, ValueError, OSError):
         zone = with_nearest(timezone, available_timezones())
         raise LoopnudgeError(f"{zone} is not a time zone. Write one like Europe/Berlin.") from None
@@ -101,7 +101,7 @@ def _survey(paths: Sequence[Path], request: Request, only: list[str] | None = No
         tag = table["tag"].combine_chunks()
         codes, names = tag.indices.to_numpy(), tag.dictionary.to_pylist()
         order, sizes = stable_order(codes), np.bincount(codes)
-        share = _SURVEYED // max(len(counts), np.count_nonzero(sizes))
+        share = _SURVEYED // max(len(counts), int(np.count_nonzero(sizes)))
         for code, end in enumerate(np.cumsum(sizes)):
             if size := int(sizes[code]):
                 before = counts.get(names[code], 0)

@@ -26,7 +26,7 @@ class Targets:
 
 
 def automatic_modes(tag: str, mode: Series, op: Series | None) -> list[str | float] | None:
-    """By the name of a flag, or else where the output keeps moving. None if no setting is needed."""
+    """By the name of a flag, or else where the output keeps moving. None if none is needed."""
     states = np.full(len(mode.time), None) if mode.state is None else mode.state
     names = np.where(np.isfinite(mode.value), mode.value, states)
     seen = [name for name in dict.fromkeys(names.tolist()) if name is not None][:20]

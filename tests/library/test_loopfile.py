@@ -67,6 +67,10 @@ def test_a_fault_is_named_once(old, new, message):
     assert str(caught.value).count("\n  ") == 1
 
 
+def test_a_zone_in_another_case():
+    assert parse_loop('timezone = "europe/berlin"\n' + TEXT).timezone.lower() == "europe/berlin"
+
+
 def test_what_is_no_loop_file(tmp_path):
     with pytest.raises(LoopnudgeError, match="loopnudge init"):
         load_loop(tmp_path / "none.toml")

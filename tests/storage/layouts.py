@@ -13,15 +13,18 @@ SAME = {
     "time last": "A.PV,A.SP,Time\n1.5,3,@0\n2.5,4,@1",
     "long": "Tag,Time,Value\nA.PV,@0,1.5\nA.PV,@1,2.5\nA.SP,@0,3\nA.SP,@1,4\n",
     "long without header": "A.PV;@0;1,5;Good\nA.SP;@0;3;Good\nA.PV;@1;2,5;Good\nA.SP;@1;4;Good\n",
-    "long in German": "Messstelle;Zeit;Wert;Einheit\nA.PV;@0;1,5;m\nA.PV;@1;2,5;m\nA.SP;@0;3;m\nA.SP;@1;4;m",
-    "long side by side": "Tag,Time,Value,Tag,Time,Value\nA.PV,@0,1.5,A.SP,@0,3\nA.PV,@1,2.5,A.SP,@1,4\n",
+    "long in German": "Messstelle;Zeit;Wert;Einheit\nA.PV;@0;1,5;m\nA.PV;@1;2,5;m\n"
+    "A.SP;@0;3;m\nA.SP;@1;4;m",
+    "long side by side": "Tag,Time,Value,Tag,Time,Value\nA.PV,@0,1.5,A.SP,@0,3\n"
+    "A.PV,@1,2.5,A.SP,@1,4\n",
     "a row for each loop": "Loop,Time,PV,SP\nA,@0,1.5,3\nA,@1,2.5,4\n",
     "pairs": "Time,A.PV,Time,A.SP\n@0,1.5,@1,4\n@1,2.5,@0,3\n",
     "pairs named above": "A.PV,,A.SP,\nTimestamp,Value,Timestamp,Value\n@0,1.5,@0,3\n@1,2.5,@1,4\n",
     "pairs named over the time": "A.PV,,A.SP\n@0,1.5,@0,3\n@1,2.5,@1,4\n",
     "loop above its columns": ",Feed,\nTime,A.PV,A.SP\n@0,1.5,3\n@1,2.5,4\n",
     "units row": "Time,A.PV,A.SP\n,m3/h,%\n@0,1.5,3\n@1,2.5,4\n",
-    "preamble with dates": "Report,Daily\nFrom,@0\nTo,@1\n\nTag,Time,Value\nA.PV,@0,1.5\nA.PV,@1,2.5\nA.SP,@0,3\nA.SP,@1,4\n",
+    "preamble with dates": "Report,Daily\nFrom,@0\nTo,@1\n\nTag,Time,Value\nA.PV,@0,1.5\n"
+    "A.PV,@1,2.5\nA.SP,@0,3\nA.SP,@1,4\n",
     "padded title": "Trend,,\n,,\nTime,A.PV,A.SP\n@0,1.5,3\n,,\n@1,2.5,4\nTotal,4,7\n",
     "separator line": "sep=;\nTime;A.PV;A.SP;\n@0;1,5;3;\n@1;2,5;4;\n",
     "repeated header": "Time,A.PV,A.SP\n@0,1.5,3\nTime,A.PV,A.SP\n@1,2.5,4\n",
@@ -33,7 +36,8 @@ SAME = {
     "row numbers": ",Time,A.PV,A.SP\n0,@0,1.5,3\n1,@1,2.5,4\n",
     "newest first": "Time,A.PV,A.SP\n@1,2.5,4\n@0,1.5,3\n",
     "split": "Date\tTime\tA.PV\tA.SP\n14/03/2025\t8:00:00\t1,5\t3\n14/03/2025\t8:00:01\t2,5\t4\n",
-    "local and UTC": "Local,UTC,A.PV,A.SP\n2025-03-14 09:00:00,@0,1.5,3\n2025-03-14 09:00:01,@1,2.5,4",
+    "local and UTC": "Local,UTC,A.PV,A.SP\n2025-03-14 09:00:00,@0,1.5,3\n"
+    "2025-03-14 09:00:01,@1,2.5,4",
     "date with midnight": "Date,Time,A.PV,A.SP\n2025-03-14 00:00:00,08:00:00,1.5,3\n"
     "2025-03-14 00:00:00,08:00:01,2.5,4\n",
     "a date that is not the time": "Time,A.PV,Batch,Due,A.SP\n@0,1.5,@9,2025-01-01,3\n"

@@ -138,7 +138,7 @@ def test_an_extract_that_relied_on_a_removed_one_is_ingested_again(store, tmp_pa
     assert ingest_file(LOOP, tmp_path / "b.csv", store).duplicates == 0
     assert stored(store) == {s: s / 2 for s in range(3, 8)}
     assert query(store, "FROM conflicts") == verify(store).problems == []
-    with pytest.raises(LoopnudgeError, match="no extract 'a.csv'"):
+    with pytest.raises(LoopnudgeError, match="holds no extract"):
         intake.remove(store, "a.csv")
 
 

@@ -62,7 +62,10 @@ def test_the_filled_one_of_several_value_columns_counts(text):
 
 
 def test_milliseconds_in_their_own_column_and_zeros_for_invalid_samples(text):
-    content = "Date,Time,Milliseconds,A.PV\n14/03/2025,08:00:00,0,NA\n14/03/2025,08:00:00,250,0.0\n14/03/2025,08:00:00,500,2\n"
+    content = (
+        "Date,Time,Milliseconds,A.PV\n14/03/2025,08:00:00,0,NA\n"
+        "14/03/2025,08:00:00,250,0.0\n14/03/2025,08:00:00,500,2\n"
+    )
     expected = [(0, ("bad", "NA")), (0.25, ("bad", 0)), (0.5, 2)]
     assert text(content, "bad_values=[0]") == {"A.PV": expected}
 

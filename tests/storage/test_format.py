@@ -1,0 +1,97 @@
+"""A store that the first release wrote, opened whole; and the manual, held against it."""
+
+import re
+import zipfile
+from pathlib import Path
+
+import duckdb
+import pytest
+
+from loopnudge.extract_settings import ExtractSettings
+from storage import journal
+from storage.catalog import CATALOG, query
+from storage.compaction import compact
+from storage.schema import VIEWS
+from storage.store import Store
+from storage.verification import verify
+from tasks.analyze import analyze_loop
+from tasks.campaign import begin
+from tasks.ingest import ingest_file
+from tests.campaign.site import Site
+from tests.storage.helpers import column
+
+DOCS = Path(__file__).parents[2] / "docs"
+MANUAL = (DOCS / "store.md").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def old(tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name("format-1.zip")) as archive:
+        archive.extractall(tmp_path)
+    return Store.open(tmp_path / "store")
+
+
+def test_format_1_opens_whole(old):
+    found = verify(old)
+    assert (found.problems, found.extracts, found.campaigns) == ([], 4, 2)
+    for name, view in VIEWS.items():
+        assert list(query(old, f"FROM {name}")[0]) == [c[0] for c in (*view.columns, *view.joined)]
+    health = "SELECT loop, verdict, waits_for, campaign_status FROM loops ORDER BY loop"
+    assert [tuple(row.values()) for row in query(old, health)] == [
+        ("FIC-101", "pass", None, "tuned"),
+        ("FIC-102", "fail", "export", "awaiting_test"),
+    ]
+    assert column(old, "SELECT outer_kp FROM loops WHERE loop = 'FIC-102'") == [
+        pytest.approx(0.5, rel=0.01)
+    ]
+    assert [request.fate for request in journal.latest(old, "FIC-101").requests] == [
+        "rejected",
+        "measured",
+    ]
+
+
+def test_work_goes_on_in_format_1(old, tmp_path):
+    site = Site(tmp_path, "FIC-102")
+    proposed = site.campaign.pending.proposal.tuning
+    assert begin(site.job, "offline", None).pending.proposal.tuning == proposed
+    assert ingest_file(site.loop, site.export(proposed), old).added
+    assert compact(old).written == 2
+    assert sum(window.used for window in analyze_loop(site.loop, old).windows) == 5
+    assert verify(old).problems == []
+
+
+def test_each_result_names_the_extracts_that_it_came_from(old):
+    sql = """SELECT list(e.file ORDER BY e.file) FROM labels AS l
+        JOIN extracts AS e ON list_contains(l.extracts, e.extract)
+        WHERE l.loop = 'FIC-101' GROUP BY l.step_time ORDER BY l.step_time"""
+    assert column(old, sql) == [["FIC-101-history.csv"]] * 4 + [["FIC-101-1.csv"]]
+
+
+def test_the_manuals_examples_give_rows(old, tmp_path, monkeypatch):
+    examples = re.findall(r"```sql\n(.*?)```", MANUAL, re.DOTALL)
+    assert len(examples) > 5
+    with duckdb.connect(old.root / CATALOG, read_only=True) as connection:
+        for sql in examples:
+            assert len(connection.execute(sql).fetchall()) == len(query(old, sql)) > 0, sql
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", MANUAL, re.DOTALL)[1], names := {})
+    assert [len(names["pv"])] == column(
+        old, "SELECT count(*) FROM samples WHERE tag = 'FIC-101.PV'"
+    )
+    assert len(names["windows"]) == len(query(old, "FROM windows"))
+
+
+@pytest.mark.parametrize("name", VIEWS)
+def test_the_manual_has_every_column_with_its_type_and_unit(name):
+    section = MANUAL.partition(f"### {name}\n")[2].partition("###")[0]
+    rows = [line.split("|")[1:4] for line in section.splitlines() if line.startswith("| `")]
+    written = {
+        (c, kind.strip(), unit.strip()) for cs, kind, unit in rows for c in re.findall(r"\w+", cs)
+    }
+    assert written == {entry[:3] for entry in (*VIEWS[name].columns, *VIEWS[name].joined)}
+
+
+def test_the_manual_has_every_extract_setting():
+    table = (DOCS / "extracts.md").read_text(encoding="utf-8").partition("## Settings")[2]
+    keys = [line.split("|")[1] for line in table.splitlines() if line.startswith("| `")]
+    assert set(re.findall(r"\w+", " ".join(keys))) == set(ExtractSettings.model_fields)
