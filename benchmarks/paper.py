@@ -3,6 +3,7 @@
     python benchmarks/paper.py [--runs 100] [--labels exact noisy] [--images docs/images]
 
 Each run is appended to benchmarks/out/paper.jsonl, and a run that is there is not repeated.
+Delete that file after a change to the code.
 """
 
 from __future__ import annotations
@@ -185,7 +186,8 @@ def draw(case: Case, runs: dict[str, list[Run]]) -> bytes:
         )
         found = sorted((run for run in group if "result" in run), key=lambda run: run["distance"])
         typical = true_response(loop, np.array(found[len(found) // 2]["result"]))[0]
-        steps.plot(time, typical, color=colour, linewidth=1, label=f"With {labels} labels")
+        style = (0, (3, 3)) if i else "-"  # the two results nearly coincide
+        steps.plot(time, typical, color=colour, linestyle=style, label=f"With {labels} labels")
     names = [GAIN_NAMES[i].title().split(".") for i in places]
     boxes.set_xticks(places, ["\n".join(name[case == "single" :]) for name in names])
     dress(boxes, ylabel="Shift from the baseline", title="Every tested tuning")
