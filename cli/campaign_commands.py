@@ -121,6 +121,8 @@ def status(store: StoreFolder, as_json: AsJson = False) -> None:
         show_json(rows)
     else:
         show_status(rows)
-        unasked = any(row["waits_for"] == "approval" for row in rows)
+        unasked = any(
+            row["waits_for"] and row["tester"] in ("operator", "rehearsal") for row in rows
+        )
         if unasked and not (server or named_server()):
             say("", "To put the questions to an operator:", command_line("serve", "--store", store))

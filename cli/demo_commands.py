@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack, suppress
+from itertools import count
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -77,12 +78,13 @@ def rehearse(case: Case = "single", folder: Folder = None, port: Port = 0) -> No
     from tasks.summary import summarize
 
     _forget_other_servers()
-    example = Example(folder or Path(f"loopnudge-rehearsal-{case}"), case)
+    fresh = (Example(Path(f"loopnudge-rehearsal-{case}-{number}"), case) for number in count(1))
+    example = Example(folder, case) if folder else next(e for e in fresh if not e.has_ended())
     with suppress(KeyboardInterrupt), ending_as_interrupt(), ExitStack() as stack:
         with progress():
             job = example.job()
             add_history(job, example.history(job))
-            campaign = testers.tune(job, "rehearsal", new=True)
+            campaign = testers.tune(job, "rehearsal")
             service = stack.enter_context(served(Plan(job.store.root), port=port))
         shown = None
 

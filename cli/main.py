@@ -17,6 +17,7 @@ from cli import (
     server_commands,
     store_commands,
 )
+from cli.output import complain
 from loopnudge.errors import LoopnudgeError
 from tasks.cores import ONE_BLAS_THREAD
 
@@ -69,8 +70,9 @@ def main() -> int:
     try:
         app(prog_name="loopnudge")
     except LoopnudgeError as error:
-        from cli.output import complain
-
         complain(str(error))
+        return BAD_INPUT
+    except OSError as error:
+        complain(f"{error}. Check that path and its permissions, then repeat the command.")
         return BAD_INPUT
     return 0

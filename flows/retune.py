@@ -12,9 +12,9 @@ from flows.attendance import summon
 from flows.stage import stage
 from flows.task_runners import task_runner
 from storage import journal
-from tasks.retune import Checkup, check_folder, check_loop, gather
+from tasks.retune import Checkup, check_folder, check_in_worker, gather
 
-check = stage(check_loop, "check loop", run_name="check {loop_file}")
+check = stage(check_in_worker, "check loop", run_name="check {loop_file}")
 publish_report = stage(publish_fleet, "publish report")
 
 
@@ -25,8 +25,10 @@ def retune_flow(loops: str, store: str, dask_address: str | None = None) -> list
     for checkup in checkups:
         for problem in checkup.problems:
             get_run_logger().warning("%s: %s", checkup.loop_file, problem)
-        if checkup.loop and checkup.campaign and (campaign := journal.latest(opened, checkup.loop)):
-            summon(opened, campaign)  # a run of its own, so that waiting holds no worker
+        if checkup.loop and (checkup.campaign or checkup.ended):
+            for campaign in journal.campaigns(opened, checkup.loop):
+                if campaign.id in (checkup.campaign, checkup.ended):
+                    summon(opened, campaign)  # a run of its own, so that waiting holds no worker
     publish_report(opened, checkups)
     return [asdict(checkup) for checkup in checkups]
 

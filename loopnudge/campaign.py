@@ -110,7 +110,12 @@ class Campaign:
     @property
     def leave(self) -> Tuning | None:
         """The gains to leave in the controller between tests and at the end."""
-        return self.result or self.baseline
+        return None if self.superseded else self.result or self.baseline
+
+    @property
+    def superseded(self) -> bool:
+        """Whether it ended because its baseline or its tags were no longer the loop's."""
+        return bool(self.closed and self.closed.status == "stopped" and not self.closed.name)
 
     @property
     def supervised(self) -> bool:

@@ -86,7 +86,7 @@ class Declined(Timed):
 
     kind: Literal["declined"] = "declined"
     reason: str
-    source: str  # the export's digest, or the question's key
+    source: str  # the inbox file and its version, or the question's key
 
 
 @dataclass(frozen=True, kw_only=True)

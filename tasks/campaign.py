@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from loopnudge.campaign import SIMULATED, Campaign, CampaignError
 from loopnudge.campaign_events import (
     Answered,
@@ -24,6 +26,7 @@ from loopnudge.campaign_events import (
 )
 from loopnudge.decisions import Outcome, Proposal, Strategy
 from loopnudge.errors import LoopnudgeError
+from loopnudge.gains import Tuning
 from loopnudge.loopfile import load_loop
 from loopnudge.settings import Loop
 from storage import journal
@@ -34,6 +37,8 @@ from tasks.progress import report
 
 if TYPE_CHECKING:
     from loopnudge.analysis import Analysis
+
+SAME_GAINS = 0.03  # relative
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def begin(job: Job, tester: Tester, strategy: Strategy | None, new: bool = False
     campaign = job.latest()
     if campaign:
         journal.publish(job.store, job.loop.name)
-        campaign = _end_if_superseded(job, campaign)
+        campaign = end_if_superseded(job, campaign)
     if campaign and not campaign.closed:
         return _hand_over(job, campaign, tester)
     if campaign and not new and outcome_holds(job, campaign, strategy):
@@ -224,19 +229,41 @@ def _hand_over(job: Job, campaign: Campaign, tester: Tester) -> Campaign:
     return journal.append(job.store, campaign, Handed(tester=tester, loop_file=str(job.loop_file)))
 
 
-def _end_if_superseded(job: Job, campaign: Campaign) -> Campaign:
-    """End an open campaign that the loop file no longer describes."""
+def end_if_superseded(job: Job, campaign: Campaign) -> Campaign:
+    """End an open campaign that no longer describes the loop, or it would name wrong gains."""
     if campaign.closed:
         return campaign
     if campaign.opened.signals != _signals(job.loop):
         reason = "The loop file names other tags now."
     elif is_outdated(job, campaign) and not campaign.tests and _declares_other_gains(job, campaign):
         reason = "The loop file declares other present gains now."
+    elif campaign.supervised and _was_retuned_meanwhile(job, campaign):
+        reason = "The loop has been given other gains since this campaign opened."
     else:
         return campaign
     # No fingerprints, so that this outcome is never repeated.
     closed = Closed(status="stopped", reason=reason, settings="", data="")
     return journal.append(job.store, campaign, closed)
+
+
+def runs_other_gains(job: Job, campaign: Campaign) -> bool:
+    """Whether the latest history shows other gains than the campaign's baseline."""
+    present = job.analyze().baseline
+    return bool(present and campaign.baseline and not alike(present, campaign.baseline))
+
+
+def alike(one: Tuning, other: Tuning) -> bool:
+    """In kp and ki, as far as one window can tell."""
+    first, second = ([(g.kp, g.ki) for g in tuning.levels.values()] for tuning in (one, other))
+    return len(first) == len(second) and bool(np.allclose(first, second, SAME_GAINS, atol=0))
+
+
+def _was_retuned_meanwhile(job: Job, campaign: Campaign) -> bool:
+    if campaign.tests or campaign.waits_for == "export" or not runs_other_gains(job, campaign):
+        return False
+    # The proposed gains are no sign of that: the test's export may have overtaken its approval.
+    present, request = job.analyze().baseline, campaign.pending
+    return not (present and request and alike(present, request.proposal.tuning))
 
 
 def _declares_other_gains(job: Job, campaign: Campaign) -> bool:

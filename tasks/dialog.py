@@ -11,7 +11,7 @@ from loopnudge.campaign import Campaign
 from loopnudge.campaign_events import Answered, Decision, Declined, Event
 from loopnudge.errors import LoopnudgeError
 from tasks import inbox
-from tasks.campaign import Job, stopping
+from tasks.campaign import Job, runs_other_gains, stopping
 from tasks.entered import example, parse_entered
 from tasks.markdown import escape, table
 from tasks.summary import (
@@ -92,6 +92,8 @@ def description(job: Job, campaign: Campaign) -> str:
     assert campaign.pending
     summary, last = summarize(job, campaign), campaign.events[-1]
     alerts = [last.reason] if isinstance(last, Declined) else []
+    if campaign.waits_for == "approval" and runs_other_gains(job, campaign):
+        alerts.append("The latest step ran other gains than Present below. Check the controller.")
     parts = [
         f"### {escape(headline(summary))}",
         *(f"> **{escape(text)}**" for text in (*alerts, *summary["warnings"])),

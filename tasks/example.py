@@ -41,6 +41,10 @@ class Example:
             write_bytes(self.loop_file, loop_file(self.case).encode())
         return Job.load(self.loop_file, self.store, create=True)
 
+    def has_ended(self) -> bool:
+        campaign = self.loop_file.exists() and self.job().latest()
+        return bool(campaign and campaign.closed)
+
     def history(self, job: Job) -> Path:
         """The extract. It is kept with the store's simulated exports, which marks the results."""
         from loopnudge.compressor import past_tunings
@@ -50,6 +54,6 @@ class Example:
         path = export_path(job.store, job.loop, "history")
         if not path.exists():
             report("Simulating the compressor's history")
-            tunings = past_tunings(self.case, SEED)
+            tunings = past_tunings("cascade" if job.loop.inner else "single", SEED)
             write_csv(simulate_history(job.loop, tunings, HISTORY_BEGINS, SEED), path)
         return path

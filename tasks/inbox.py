@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from storage import journal
 from storage.atomic import write_bytes
 from tasks.campaign import Job
 from tasks.progress import report
-from tasks.record import file_digest, record
+from tasks.record import record
 
 SETTLING_SECONDS = 2.0  # a younger file may still be being copied
 UNFINISHED = (".tmp", ".part", ".partial", ".filepart", ".crdownload")
@@ -31,7 +30,8 @@ class Arrival:
 
     version: str
     time: datetime
-    problem: str | None
+    problem: str | None = None
+    retry: bool = False  # the system was at fault and not the file, as with a full disk
 
 
 @dataclass(frozen=True)
@@ -62,29 +62,30 @@ def take(job: Job) -> Delivery:
     versions, ledger = _versions(job), _read_ledger(job)
     news = _news(versions, ledger)
     ledger = {name: arrival for name, arrival in ledger.items() if name in versions}
-    for done, name in enumerate(news):
-        report("Reading the inbox", done, len(news))
-        ledger[name] = Arrival(versions[name], datetime.now(UTC), _ingest(job, folder(job) / name))
+    due = [name for name in versions if name in news or ledger[name].retry]
+    for done, name in enumerate(due):
+        report("Reading the inbox", done, len(due))
+        arrival = _ingest(job, name, versions[name])
+        if name in news or not arrival.retry:
+            ledger[name] = arrival
     _offer(job, ledger)
     # Last, so that after a crash the files are news again.
-    if news:
+    if due:
         write_bytes(_ledger_path(job), _LEDGER.dump_json(ledger))
     return Delivery(
-        tuple(name for name in news if not ledger[name].problem),
+        tuple(name for name in due if not ledger[name].problem),
         tuple(f"{name}: {arrival.problem}" for name, arrival in ledger.items() if arrival.problem),
     )
 
 
-def _ingest(job: Job, path: Path) -> str | None:
+def _ingest(job: Job, name: str, version: str) -> Arrival:
     from tasks.ingest import ingest_file
 
     try:
-        ingest_file(job.loop, path, job.store)
+        ingest_file(job.loop, folder(job) / name, job.store)
     except LoopnudgeError as error:
-        if _is_passing(error):
-            raise
-        return str(error)
-    return None
+        return Arrival(version, datetime.now(UTC), str(error), _is_systems_fault(error))
+    return Arrival(version, datetime.now(UTC))
 
 
 def _offer(job: Job, ledger: dict[str, Arrival]) -> None:
@@ -96,24 +97,26 @@ def _offer(job: Job, ledger: dict[str, Arrival]) -> None:
         request, path = campaign.approved(), folder(job) / name
         if arrival.time < request.proposed.time:
             continue
-        digest = None
+        source = f"{name} {arrival.version}"
+        if any(d.source == source and d.time > arrival.time for d in request.declined):
+            continue
+        reason = arrival.problem
         try:
-            digest = file_digest(path)
-            if not any(d.source == digest and d.time > arrival.time for d in request.declined):
+            if not arrival.retry:
                 record(job, path, source="inbox")
+                continue
         except LoopnudgeError as error:
-            if _is_passing(error) or isinstance(error, journal.JournalMovedError):
+            if _is_systems_fault(error) or isinstance(error, journal.JournalMovedError):
                 raise
-            if digest:
-                journal.append(
-                    job.store, campaign, Declined(reason=f"{name}: {error}", source=digest)
-                )
+            reason = str(error)
+        journal.append(job.store, campaign, Declined(reason=f"{name}: {reason}", source=source))
 
 
-def _is_passing(error: LoopnudgeError) -> bool:
-    """A full disk is no fault of the file, which must be tried again."""
-    cause = error.__cause__ or error.__context__
-    return isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+def _is_systems_fault(error: BaseException | None) -> bool:
+    """Whether a system call failed somewhere down the chain of errors."""
+    while error and not (isinstance(error, OSError) and error.errno):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 def _versions(job: Job) -> dict[str, str]:

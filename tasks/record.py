@@ -9,20 +9,15 @@ from pathlib import Path
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
 from loopnudge.campaign import Campaign, Request
 from loopnudge.campaign_events import Measured
 from loopnudge.decisions import Measurement
 from loopnudge.errors import LoopnudgeError, UnusableExportError
-from loopnudge.gains import Tuning
 from storage import journal
-from tasks.campaign import Job, require_same_signals
+from tasks.campaign import Job, alike, require_same_signals
 from tasks.progress import report
 
 Source = Literal["user", "inbox", "simulator"]
-
-SAME_GAINS = 0.03  # relative: about what one window resolves
 
 
 @dataclass(frozen=True)
@@ -125,7 +120,7 @@ def _checked(
     if source == "inbox" and not found.as_proposed:
         if early:
             raise UnusableExportError(f"Its step is dated {when}, and ran other gains.")
-        if campaign.baseline and _same(found.ran, campaign.baseline):
+        if campaign.baseline and alike(found.ran, campaign.baseline):
             raise UnusableExportError("Its step ran the present gains, not the proposed ones.")
     notes = list(found.notes)
     if early:
@@ -134,8 +129,3 @@ def _checked(
     if not as_stated:
         notes.append("The operator entered other gains than were proposed; the search uses those.")
     return replace(found, as_proposed=found.as_proposed and as_stated, notes=tuple(notes))
-
-
-def _same(one: Tuning, other: Tuning) -> bool:
-    first, second = ([(g.kp, g.ki) for g in tuning.levels.values()] for tuning in (one, other))
-    return bool(np.allclose(first, second, rtol=SAME_GAINS, atol=0))

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from multiprocessing import get_context
+from functools import cache
+from multiprocessing import get_context, parent_process
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
+
+from threadpoolctl import threadpool_limits
 
 from loopnudge.campaign import Campaign
 from loopnudge.errors import LoopnudgeError
@@ -16,7 +21,7 @@ from loopnudge.loopfile import load_loop
 from storage.journal import JournalMovedError
 from storage.store import Store
 from tasks import inbox
-from tasks.campaign import Job, begin, outcome_holds
+from tasks.campaign import Job, begin, end_if_superseded, outcome_holds
 from tasks.cores import usable_cores
 from tasks.progress import report
 
@@ -32,6 +37,7 @@ class Checkup:
     ingested: int = 0  # files
     campaign: str | None = None  # the open one
     opened: bool = False  # by this run
+    ended: str | None = None  # a campaign that this run found out of date
     note: str | None = None
     problems: tuple[str, ...] = ()
 
@@ -78,7 +84,7 @@ def spread_over_processes(files: list[str], store: str) -> list[Checkup | Except
     """Without Prefect. Spawned, because a fork would copy other threads' locks."""
     pool = ProcessPoolExecutor(min(usable_cores(), len(files)), get_context("spawn"))
     try:
-        return gather(lambda file: pool.submit(check_loop, file, store), files)
+        return gather(lambda file: pool.submit(check_in_worker, file, store), files)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -102,6 +108,27 @@ def loop_files(folder: Path) -> tuple[list[Path], list[Checkup]]:
     return [same[0] for same in named.values() if len(same) == 1], unusable
 
 
+def check_in_worker(loop_file: str, store: str) -> Checkup:
+    """check_loop on one core, in a process that ends with its pool's owner."""
+    import scipy.linalg  # noqa: F401 (only libraries that are loaded can be limited)
+
+    _end_with_owner()
+    with threadpool_limits(1):
+        return check_loop(loop_file, store)
+
+
+@cache
+def _end_with_owner() -> None:
+    """A pool's workers would otherwise wait for ever on an owner that was killed."""
+    if owner := parent_process():
+
+        def watch() -> None:
+            owner.join()
+            os._exit(1)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def check_loop(loop_file: str, store: str) -> Checkup:
     """Safe to repeat at any point, and to run beside anything else."""
     checkup = Checkup(loop_file)
@@ -113,7 +140,9 @@ def check_loop(loop_file: str, store: str) -> Checkup:
         analysis, campaign = job.analyze(), job.latest()
         checkup = replace(checkup, verdict=analysis.verdict)
         if campaign and not campaign.closed:
-            return replace(checkup, campaign=campaign.id)
+            if not (campaign := end_if_superseded(job, campaign)).closed:
+                return replace(checkup, campaign=campaign.id)
+            checkup = replace(checkup, ended=campaign.id)
         if analysis.diagnosis:
             return replace(checkup, note=str(analysis.diagnosis))
         if analysis.verdict != "fail":

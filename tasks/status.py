@@ -8,7 +8,8 @@ from storage.catalog import query
 from storage.store import Store
 
 _SQL = """
-    SELECT loop, verdict, diagnosis, campaign, status, tests, latest.waits_for, request, link
+    SELECT loop, verdict, diagnosis, campaign, status, tester, tests,
+        latest.waits_for, request, link
     FROM loops FULL JOIN (
         SELECT * FROM campaigns QUALIFY number = max(number) OVER (PARTITION BY loop)
     ) AS latest USING (loop)

@@ -1,10 +1,14 @@
+import errno
 import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+from tasks import inbox
 from tasks.campaign import stop
 from tasks.retune import Checkup, check_folder, check_loop, gather
+from tasks.summary import parting, summarize
+from tasks.testers import tune
 from tests.campaign.site import BRISK, SLUGGISH, Site
 
 
@@ -62,3 +66,24 @@ def test_a_loop_that_kills_its_worker_takes_no_other_with_it(tmp_path):
 
     verdicts = [checkup.verdict for checkup in check(sites[0], spread).values()]
     assert verdicts == ["pass", "error", "pass", "pass"]
+
+
+def test_a_loop_retuned_by_hand_does_not_keep_asking_for_the_old_gains(site):
+    first = tune(site.job, "operator")
+    site.export(BRISK, folder=site.inbox)
+    checkup = check(site)[site.unit]
+    assert (checkup.verdict, checkup.ended, checkup.campaign) == ("pass", first.id, None)
+    assert parting(summarize(site.job, site.campaign)) is None
+
+
+def test_a_file_that_met_a_full_disk_is_read_again(site, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    site.export(SLUGGISH, folder=site.inbox)
+    job = site.job
+    with monkeypatch.context() as patch:
+        patch.setattr("storage.commits.sync_file", full)
+        assert "No space" in inbox.take(job).problems[0]
+    assert not inbox.has_news(job)  # or the watch would start one run after another
+    assert inbox.take(job) == inbox.Delivery(ingested=("FIC-101-1.csv",), problems=())

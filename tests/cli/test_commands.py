@@ -9,7 +9,8 @@ import pytest
 
 from cli.main import main
 from loopnudge.gains import Tuning
-from tests.campaign.site import SLUGGISH, Site, environment, run
+from tasks.retune import loop_files
+from tests.campaign.site import ROOT, SLUGGISH, Site, environment, run
 
 
 @pytest.fixture
@@ -133,3 +134,8 @@ def test_a_command_imports_only_what_it_needs(site, words, unwanted):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & unwanted
+
+
+def test_the_example_loop_files_can_be_used():
+    usable, unusable = loop_files(ROOT / "deployments" / "examples")
+    assert (len(usable), unusable) == (2, [])

@@ -62,7 +62,7 @@ def submit(dialog):
 
 def test_a_rejection_and_an_approval_lead_to_tuned(tmp_path, page):
     with Serving(tmp_path, "rehearse") as serving:
-        site = Rehearsal(tmp_path / "loopnudge-rehearsal-single")
+        site = Rehearsal(tmp_path / "loopnudge-rehearsal-single-1")
         link = serving.says(r"http\S+/flow-run/\S+")
 
         shown = serving.dialog(site)

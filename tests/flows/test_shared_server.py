@@ -94,9 +94,7 @@ def test_a_work_pools_worker_asks_the_operator(server, tmp_path):
         )
         dialog = server.dialog(site)
         assert summary["link"].endswith(dialog["run"])
-        assert server.answer(dialog, "approve")
-        assert server.ended(dialog["run"])["type"] == "COMPLETED"
-    assert site.campaign.status == "tuned"
+        assert server.call(f"/flow_runs/{dialog['run']}")["work_pool_name"] == "plant"
 
 
 def test_serve_uses_the_server_that_is_named(server, tmp_path):
@@ -108,6 +106,13 @@ def test_serve_uses_the_server_that_is_named(server, tmp_path):
         assert serving.address == server.address
         assert "approve step test 1" in serving.dialog(site)["text"]
         assert not (site.store / "prefect" / "prefect.db").exists()
+    # An approval that no run has journalled yet is collected by `record`.
+    assert server.answer(server.shown(site), "approve")
+    run(
+        *site.words("record", site.export(site.campaign.pending.proposal.tuning)), **server.settings
+    )
+    assert site.campaign.requests[0].approval.name == "Shift operator"
+    assert site.campaign.tests == 1
 
 
 def test_bad_input_to_a_flow_run_is_a_message(server, tmp_path):
