@@ -10,16 +10,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from storage import index
-from storage.sample_files import microseconds, row_groups, write_samples
+from storage.overlaps import AGREE, Sieve, meeting
+from storage.sample_files import ROWS, microseconds, read_pieces
 from storage.samples import to_datetime
 from storage.shelves import Shelves, conflicts_name
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 MEMORY = "600MB"  # beyond it DuckDB spills to disk
-_AGREE = 1e-6  # relative: two exports may print the same single-precision number differently
 
 _JUDGE = """
     CREATE TEMP TABLE judged AS
@@ -98,59 +98,59 @@ class Merged:
 
 
 def merge(shelves: Shelves, staged: Staged) -> Merged:
-    """Only row groups whose spans meet others are compared; most extracts have none."""
+    """Most extracts meet no stored span, and most of the others only repeat what is stored."""
     stored = shelves.tag_pieces(staged.pieces["tag"].unique().to_pylist())
     own_meets, stored_meets = meeting(staged.pieces, stored)
-    doubtful = own_meets | ~staged.pieces["ordered"].to_numpy()
-    if not doubtful.any():
+    if not own_meets.any() and staged.pieces["ordered"].to_numpy().all():
         shelves.add_file(staged.path, staged.pieces)
         return Merged(added=pc.sum(staged.pieces["samples"]).as_py())
+    shelf = index.shelf_of(staged.pieces["file"][0].as_py())
+    sieve, doubtful = (
+        Sieve(stored.filter(stored_meets), shelves.change.path),
+        shelves.change.scratch_file(),
+    )
+    with doubtful.open("wb") as file, pq.ParquetWriter(file, ROWS, store_schema=False) as writer:
 
+        def new_samples() -> Iterator[pa.Table]:
+            for new, rest in sieve.sift(staged.path, staged.pieces):
+                if len(rest):
+                    writer.write_table(rest.cast(ROWS))
+                yield new
+
+        added = shelves.write_file(shelf, new_samples())
+    merged = Merged(0)
+    if len(pieces := read_pieces(doubtful, "")):
+        merged = _settle(
+            shelves, staged, shelf, doubtful, stored.filter(meeting(pieces, stored)[1])
+        )
+    merged.added += added
+    merged.duplicates += sieve.duplicates
+    merged.overlaps = sorted({*merged.overlaps, *sieve.keepers} - {staged.extract})
+    return merged
+
+
+def _settle(shelves: Shelves, staged: Staged, shelf: str, own: Path, stored: pa.Table) -> Merged:
     from storage.sql import connect
 
-    groups = set(staged.pieces["row_group"].to_numpy()[doubtful].tolist())
     with connect(shelves.change.folder, MEMORY) as connection:
-        _judge(connection, shelves, staged, groups, stored.filter(stored_meets))
+        _judge(connection, shelves, own, stored, staged.newest_first)
         winners = connection.sql(
             "SELECT tag, time, kept.* FROM judged WHERE added ORDER BY tag, time"
-        ).to_arrow_reader(1 << 17)
-        added = shelves.write_file(
-            index.shelf_of(staged.pieces["file"][0].as_py()),
-            chain(_groups(staged, groups, False), (pa.table(batch) for batch in winners)),
         )
+        added = shelves.write_file(shelf, map(pa.table, winners.to_arrow_reader(1 << 17)))
         _displace(connection, shelves)
         return _account(connection, shelves, staged.extract, added)
-
-
-def meeting(own: pa.Table, stored: pa.Table) -> tuple[np.ndarray, np.ndarray]:
-    """Which pieces lie in a chain of overlapping spans of one tag that includes one of `own`."""
-    both = pa.concat_tables([own, stored]).combine_chunks()
-    tag = both["tag"].chunk(0).dictionary_encode().indices.to_numpy().astype(np.int64)
-    # Ranks in place of times, with each tag in a range of its own, make it one sweep.
-    ends = np.r_[microseconds(both["first"]), microseconds(both["last"])]
-    first, last = np.unique(ends, return_inverse=True)[1].reshape(2, -1) + tag * len(ends)
-    order = np.argsort(first)
-    chains = np.empty(len(both), int)
-    chains[order] = np.r_[0, np.cumsum(first[order][1:] > np.maximum.accumulate(last[order])[:-1])]
-    meets = (np.bincount(chains)[chains] > 1) & np.isin(chains, chains[: len(own)])
-    return meets[: len(own)], meets[len(own) :]
-
-
-def _groups(staged: Staged, numbers: set[int], among: bool) -> Iterator[pa.Table]:
-    return (g for n, g in enumerate(row_groups(staged.path)) if (n in numbers) == among)
 
 
 def _judge(
     connection: DuckDBPyConnection,
     shelves: Shelves,
-    staged: Staged,
-    groups: set[int],
+    own: Path,
     stored: pa.Table,
+    newest_first: bool,
 ) -> None:
     from storage.sql import escaped, literal, run
 
-    own = shelves.change.scratch_file()
-    write_samples(_groups(staged, groups, True), own, "")
     connection.register("tags", pa.table({"tag": stored["tag"].unique()}))
     sources = [_STORED.format(name="''", path=literal(escaped(own)), first=1, last=0)]  # no rows
     for name in stored["file"].unique().to_pylist():
@@ -166,9 +166,9 @@ def _judge(
     # One at a time: a year of daily files in one union is deeper than DuckDB's parser goes.
     run(connection, f"CREATE TEMP TABLE stored AS {sources[0]}")
     run(connection, *(f"INSERT INTO stored {source}" for source in sources[1:]))
-    order = "ASC" if staged.newest_first else "DESC"
+    order = "ASC" if newest_first else "DESC"
     path = literal(escaped(own))
-    run(connection, _JUDGE.format(own=path, order=order, agree=_AGREE))
+    run(connection, _JUDGE.format(own=path, order=order, agree=AGREE))
 
 
 def _displace(connection: DuckDBPyConnection, shelves: Shelves) -> None:
@@ -209,4 +209,4 @@ def _account(connection: DuckDBPyConnection, shelves: Shelves, extract: str, add
         path = shelves.change.scratch_file()
         run(connection, f"COPY ({_CONFLICTS}) TO {literal(str(path))} (FORMAT parquet)")
         shelves.change.add(conflicts_name(extract), path)
-    return Merged(added, duplicates, sorted(set(keepers or ()) - {extract}), disputes)
+    return Merged(added, duplicates, keepers or [], disputes)

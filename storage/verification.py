@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
-
 from loopnudge.errors import LoopnudgeError
 from loopnudge.spelling import listing
+
 from storage import catalog, commits, index, journal
-from storage.merge import MEMORY, meeting
+from storage.merge import MEMORY
+from storage.overlaps import self_meeting
 from storage.sample_files import PIECES, read_pieces
 from storage.schema import VIEWS
 from storage.sql import connect, escaped, literal, read_parquet
@@ -122,9 +123,7 @@ def _check_repeats(store: Store, found: Findings) -> None:
     pieces = pa.concat_tables([PIECES.empty_table(), *tables])
     if not len(pieces):
         return
-    doubtful = pieces.filter(
-        meeting(pieces, PIECES.empty_table())[0] | ~pieces["ordered"].to_numpy()
-    )
+    doubtful = pieces.filter(self_meeting(pieces))
     with connect(memory=MEMORY) as connection:
         for tag in doubtful["tag"].unique().to_pylist():
             files = index.having(doubtful, "tag", [tag])["file"].unique().to_pylist()
