@@ -1,6 +1,7 @@
 """Tell a signal's motion from its noise."""
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.signal import savgol_coeffs, savgol_filter
 
 from loopnudge.arrays import Array
@@ -20,3 +21,22 @@ def smoothed(signal: Array) -> Array:
 def noise_level(values: Array) -> float:
     """The standard deviation of white noise on a smooth signal, from its second differences."""
     return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+
+
+def step_shape(signal: Array, start: int, at: Array) -> Array:
+    """A line up to the step at index `start`, then a spline that stiffens with time from it.
+
+    It has as few knots as the signal allows, so it holds next to none of the signal's noise.
+    `at` are fractional indices.
+    """
+    after, fits = signal[start:], []
+    time = np.arange(len(after), dtype=float)
+    for count in (k for k in (3, 6, 10, 16, 25, 40) if k == 3 or 3 * k < len(after)):
+        knots = np.geomspace(count, time[-1] + count, count) - count
+        knots = np.r_[0, 0, 0, 0, knots[1:-1], [time[-1]] * 4]
+        basis = BSpline.design_matrix(time, knots, 3).toarray()
+        weights = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(count + 2), basis.T @ after)
+        misfit = np.var(after - basis @ weights) + 1e-300
+        fits.append((len(after) * np.log(misfit) + 4 * count, BSpline(knots, weights, 3)))
+    line = np.polyval(np.polyfit(np.arange(start), signal[:start], 1), at)
+    return np.where(at < start, line, min(fits, key=lambda fit: fit[0])[1](at - start))

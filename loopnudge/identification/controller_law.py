@@ -11,11 +11,10 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.signal import lfilter
+from scipy.signal import lfilter, savgol_filter
 
 from loopnudge.arrays import Array
-from loopnudge.noise import smoothed
+from loopnudge.noise import noise_level, smoothed, step_shape
 
 MOST_SUBSTEPS = 10
 
@@ -67,30 +66,36 @@ class Regressors:
 
     @cached_property
     def _between_samples(self) -> tuple[Array, Array]:
-        """SP and PV, less their roughness, as the controller saw them between logged samples."""
-        logged = np.arange(len(self.pv))
-        fine = np.arange((len(logged) - 1) * self.substeps + 1) / self.substeps
-        sp = self.sp[fine.astype(int)]
-        if not self.record.stepped:
-            sp = CubicSpline(logged, self._smooth_sp)(fine)
-        return sp, CubicSpline(logged, self.pv - self.rough)(fine)
+        """SP and PV (2, ·) at every substep, and the slow part of what is taken for their noise.
+
+        Noise is new at every tick, so the ticks between the samples are expected to have none.
+        """
+        start, logged = self.record.step.start, np.array([self.sp, self.pv])
+        fine = np.arange((len(self.pv) - 1) * self.substeps + 1) / self.substeps
+        sp = self.sp[fine.astype(int)] if self.record.stepped else step_shape(self.sp, start, fine)
+        signals = np.array([sp, step_shape(self.pv, start, fine)])
+        wander = savgol_filter(logged - signals[:, :: self.substeps], min(11, len(self.pv)), 2)
+        signals[:, :: self.substeps] = logged
+        return signals, wander
 
     @cached_property
-    def _smooth_sp(self) -> Array:
-        return self.sp if self.record.stepped else smoothed(self.sp)
+    def unseen_noise(self) -> float:
+        """The deviation by which a logged error misstates the mean of the ticks it stands for."""
+        share = max(1 - self.period / self.record.period, 0)
+        return noise_level(self.sp - self.pv) * float(np.sqrt(share))
 
     def derivative(self, law: Law) -> dict[str, Array]:
         tick, kick = self.record.period / self.substeps, law.derivative == "error"
-        sp, pv = (self.sp, self.pv) if self.substeps == 1 else self._between_samples
-        source = kick * sp - pv
-        pole = (2 * law.tf - tick) / (2 * law.tf + tick)
-        slope = lfilter([1, -1], [1, -pole], source - source[0]) / (law.tf + tick / 2)
-        slope = slope[:: self.substeps]
+        pole, since = (2 * law.tf - tick) / (2 * law.tf + tick), np.arange(len(self.pv))
+        source, columns = kick * self.sp - self.pv, {}
         if self.substeps > 1:
-            # Noise is new at every tick, so the filter passes it at its high-frequency gain.
-            noise = kick * (self.sp - self._smooth_sp) - self.rough
-            slope = slope + noise / (law.tf + self.period / 2)
-        columns = {"kd": slope, "state": pole ** np.arange(0.0, len(source), self.substeps)}
+            # The wander may be a disturbance, which the derivative hardly sees.
+            source, columns["wander"] = (kick * sp - pv for sp, pv in self._between_samples)
+            if kick:  # its size hangs on when the step came
+                after = since - self.record.step.start
+                columns["kick"] = (after >= 0) * pole ** (after.clip(0) * self.substeps)
+        slope = lfilter([1, -1], [1, -pole], source - source[0]) / (law.tf + tick / 2)
+        columns |= {"kd": slope[:: self.substeps], "state": pole ** (since * self.substeps)}
         return {name: _trailing(column, law.trail) for name, column in columns.items()}
 
     def others(self, law: Law) -> dict[str, Array]:

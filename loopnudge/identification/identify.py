@@ -122,7 +122,12 @@ def _judge(
     structure = Structure("reverse" if sign > 0 else "direct", weight, acts_on)
 
     # Noise that a slow log missed, or caught and is taken to have lasted, walks the integral.
-    walk = gains.ki * record.period * np.sqrt(_unseen_noise(search) * len(record.op))
+    walk = (
+        (gains.ki + 2 * errors.ki)
+        * record.period
+        * search.regressors.unseen_noise
+        * np.sqrt(len(record.op))
+    )
     residual = search.slow_residual(fit)
     unexplained = residual - walk / search.spread
     if not contradiction and unexplained > 0.04 and _inconsistent(search, fit):
@@ -213,23 +218,17 @@ def _aliased(search: LawSearch, fit: LawFit) -> bool:
     return slow and noise_level(search.leftover(fit)) > MOST_ALIASING * search.spread
 
 
-def _unseen_noise(search: LawSearch) -> float:
-    """The variance by which a logged error misstates the mean of the ticks that it stands for."""
-    share = max(1 - search.regressors.period / search.record.period, 0)
-    return noise_level(search.record.sp - search.record.pv) ** 2 * share
-
-
 def _errors(search: LawSearch, fit: LawFit, gains: Gains, lead_error: float) -> Gains:
     record, found = search.record, search.errors(fit)
     least = EXACT if search.exact(fit) else LEAST_ERROR
+    if search.regressors.substeps > 1:
+        # An inner controller's setpoint moves unseen between the samples too.
+        least = max(least, 0.003) if record.stepped else 2.5 * LEAST_ERROR
     errors = {
         term: float(np.hypot(found.get(term, 0.0), least * gain))
         for term, gain in vars(gains).items()
     }
     if not search.exact(fit):
-        # A regressor that is partly noise shrinks its coefficient.
-        shrink = _unseen_noise(search) / np.mean((record.sp - record.pv) ** 2)
-        errors["ki"] = float(np.hypot(errors["ki"], 0.3 * gains.ki * shrink / max(1 - shrink, 0.1)))
         errors["kd"] = float(np.hypot(errors["kd"], LEAST_KD_ERROR * gains.kd))
         if lead_error and fit.law.weight is not None:
             later = search.fit(replace(fit.law, early=fit.law.early + lead_error), fit.walk)

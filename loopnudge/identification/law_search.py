@@ -64,7 +64,10 @@ class LawSearch:
             extra = self.regressors.derivative(law) if law.derivative else {}
             solution = least_squares(np.array([*white, *map(whiten, extra.values())]), target)
             variance = solution.variance + (0.1 * EXACT * self.spread) ** 2
-            price, size = max(10, 0.04 * self.count), len(solution.coefficients) + abs(law.trail)
+            price, size = (
+                max(10, 0.04 * self.count),
+                len(columns) + 2 * bool(extra) + abs(law.trail),
+            )
             score = self.count * np.log(variance) + whiten.log_determinant + price * size
             fit = LawFit(law, walk, columns | extra, solution, score)
             # A free weight also absorbs flaws of the log, so an unusual one must earn more.
@@ -126,6 +129,11 @@ class LawSearch:
             start = self._rewalk(self.fit(law, WALKS[1], retime=True))
             if self._physical(start):
                 best = min(best, self._descend(start), key=lambda fit: fit.score)
+        if not (best.law.integral or self.exact(best)):
+            # Under heavy weighting, a missing integral passes for the walk of the errors.
+            integrating = self.fit(replace(best.law, integral=True), WALKS[1], retime=True)
+            if self.slow_residual(integrating) < 0.7 * self.slow_residual(best) - 0.01:
+                best = integrating
         return best
 
     def sharpest(self, fit: LawFit) -> LawFit:
@@ -183,9 +191,19 @@ class LawSearch:
         white = np.array([whiten(column) for column in columns.values()])
         inverse = least_squares(white, fit.solution.residuals).inverse
         variance = fit.solution.variance * correlation_time(fit.solution.residuals)
-        return dict(
-            zip(columns, np.sqrt(variance * np.abs(np.diag(inverse))).tolist(), strict=True)
-        )
+        spreads = dict(zip(columns, np.abs(np.diag(inverse)).tolist(), strict=True))
+        errors = {name: float(np.sqrt(variance * spread)) for name, spread in spreads.items()}
+        if fit.law.integral and self.regressors.unseen_noise:
+            # A regressor that is partly noise shrinks its coefficient.
+            walks = np.random.default_rng(0).normal(size=(4, len(self.rows))).cumsum(axis=1)
+            power = np.mean([np.sum(whiten(walk) ** 2) for walk in walks])
+            shrink = (
+                power * (self.regressors.unseen_noise * self.record.period) ** 2 * spreads["ki"]
+            )
+            errors["ki"] = float(
+                np.hypot(errors["ki"], 0.5 * fit["ki"] * shrink / max(1 - shrink, 0.1))
+            )
+        return errors
 
     def leftover(self, fit: LawFit) -> Array:
         """What the law leaves of OP's level."""
