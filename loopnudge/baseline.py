@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from datetime import datetime
 
-from loopnudge.gains import Tuning
+import numpy as np
+
+from loopnudge.gains import Gains, Tuning
 from loopnudge.identification.declared import disagreements, reconcile
 from loopnudge.results import Controller, KnownGains, Window
 from loopnudge.settings import Loop
+
+ROUGHLY = 0.15
 
 
 def window_at(loop: Loop, windows: Sequence[Window], time: datetime | None) -> Window | None:
@@ -69,13 +73,14 @@ def present_tuning(
         return tuning, notes
     if seen is None or since is None:
         return None, notes
-    for window in windows:
-        if window.step_time > since and window.fault == "gains":
-            # An older tuning is no baseline if the signals have spoken against it since.
-            if not any(f.contradicted for f in window.fits) and disagreements(window.fits, seen):
-                return None, notes
-            notes = [
-                f"The gains were last identified at {since:%Y-%m-%d %H:%M %Z}; later steps do not "
-                "show them. Check them against the controller."
-            ]
+    # An older tuning is no baseline if the latest step that shows any gains speaks against it.
+    vague = [w for w in windows if w.step_time > since and w.fault == "gains"]
+    if vague := [window for window in vague if window.fits[0].gains != Gains(0.0)]:
+        rough = Tuning(*(fit.gains for fit in vague[-1].fits)).as_array().reshape(-1, 4)[:, :2]
+        if not np.allclose(rough, seen.as_array().reshape(-1, 4)[:, :2], rtol=ROUGHLY, atol=0):
+            return None, notes
+        notes.append(
+            f"The gains were last identified at {since:%Y-%m-%d %H:%M %Z}; later steps show them "
+            "only roughly. Check them against the controller."
+        )
     return loop.typed(seen), notes

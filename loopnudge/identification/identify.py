@@ -68,7 +68,21 @@ def identify(record: Record, level: ControllerSettings, period: float | None) ->
         # Only a log of every tick is explained exactly, so the controller runs faster than this.
         search = LawSearch(Regressors(record, record.period / 5), search.rows, segment, level)
         fit = search.best()
+    if not search.exact(fit) and record.stepped and stopped[record.step.start]:
+        search = LawSearch(search.regressors, search.rows, segment, _from_the_jump(search, fit))
+        fit = search.best()
     return _judge(search, search.sharpest(fit), limits, notes)
+
+
+def _from_the_jump(search: LawSearch, fit: LawFit) -> ControllerSettings:
+    """The structure, if OP leaps to its limit at the step and so hides what a fit would go by."""
+    record, level, k = search.record, search.level, search.record.step.start
+    by_p_alone = abs(fit["kp"] * (record.sp[k] - record.sp[k - 1]))
+    kicks = fit.law.derivative and by_p_alone < 0.8 * abs(record.op[k] - record.op[k - 1])
+    shown = {"setpoint_weight": 1.0, "derivative_on": "error" if kicks else None}
+    return level.model_copy(
+        update={key: x for key, x in shown.items() if getattr(level, key) is None}
+    )
 
 
 def _splits(search: LawSearch) -> list[int]:
@@ -201,12 +215,24 @@ def _timed(search: LawSearch, fit: LawFit) -> tuple[LawFit, float]:
     error = 1.5 * np.hypot(errors["weight"], (1 - weight) * errors["kp"]) / abs(rate)
     times = np.linspace(-latest / 2, latest / 2, 41)
     misses = ((times - early) / max(error, 0.03 * latest)) ** 2
+    misses += _kick_misses(search, free, errors, times + latest / 2)
     if misses.min() > 9:
         return fit, prior  # something else bends the jump
     weights = np.exp(-misses / 2)
     early = float(np.average(times, weights=weights))
     spread = float(np.sqrt(np.average((times - early) ** 2, weights=weights)))
     return search.fit(replace(fit.law, weight=weight, early=early), fit.walk), spread
+
+
+def _kick_misses(search: LawSearch, fit: LawFit, errors: dict[str, float], leads: Array) -> Array:
+    """χ² of each lead, by how far the derivative's kick had decayed at its first sample."""
+    record, tick = search.record, search.regressors.period
+    if "kick" not in fit.columns or fit.law.tf < tick:
+        return np.zeros_like(leads)
+    fresh = fit["kd"] * fit.columns["kd"][record.step.start]
+    left = 1 + fit["kick"] / fresh
+    error = np.linalg.norm([errors["kick"] / fresh, 0.05])
+    return ((np.exp(-leads / fit.law.tf) - left) / error) ** 2
 
 
 def _aliased(search: LawSearch, fit: LawFit) -> bool:

@@ -53,6 +53,7 @@ class LawSearch:
         self.rows, self.segment = rows, segment
         self.whiteners = {walk: Whitener(rows, segment, walk) for walk in WALKS}
         self.count = len(self.whiteners[WALKS[0]])
+        self.price = max(10, 0.04 * self.count)  # χ² that a regressor must earn
         self.spread = float(np.std(self.record.op[rows])) if self.count else 0.0
 
     def fit(self, law: Law, walk: float, retime: bool = False) -> LawFit:
@@ -64,14 +65,13 @@ class LawSearch:
             extra = self.regressors.derivative(law) if law.derivative else {}
             solution = least_squares(np.array([*white, *map(whiten, extra.values())]), target)
             variance = solution.variance + (0.1 * EXACT * self.spread) ** 2
-            price, size = (
-                max(10, 0.04 * self.count),
-                len(columns) + 2 * bool(extra) + abs(law.trail),
-            )
+            price, size = self.price, len(columns) + min(len(extra), 3) + abs(law.trail)
             score = self.count * np.log(variance) + whiten.log_determinant + price * size
             fit = LawFit(law, walk, columns | extra, solution, score)
             # A free weight also absorbs flaws of the log, so an unusual one must earn more.
             unusual = law.weight is None and fit.usual_weight(h - self.regressors.period) is None
+            # A derivative that kicks on the setpoint, beside a P that ignores it, is rare too.
+            unusual |= law.derivative == "error" and law.weight == 0
             return replace(fit, score=score + unusual * 3 * price)
 
         if not (retime and law.derivative):
@@ -121,7 +121,8 @@ class LawSearch:
     def best(self) -> LawFit:
         """Descend from the textbook PI and, unless that explains everything, from a PID."""
         weight = 1.0 if self.level.setpoint_weight is None else self.level.setpoint_weight
-        best = self._descend(self._rewalk(self.fit(Law(weight), WALKS[0])))
+        textbook = self._rewalk(self.fit(Law(weight), WALKS[0]))
+        best = self._descend(textbook)
         if not self.exact(best) and not best.law.derivative:
             law = Law(
                 weight, derivative=self.level.derivative_on or "error", blurred=self.record.stepped
@@ -129,6 +130,10 @@ class LawSearch:
             start = self._rewalk(self.fit(law, WALKS[1], retime=True))
             if self._physical(start):
                 best = min(best, self._descend(start), key=lambda fit: fit.score)
+        if best.law.derivative and self.regressors.substeps > 1 and not self.exact(best):
+            # In a slow log, a weak P with a derivative mimics a P that acts mostly on PV.
+            plain = self._descend(textbook, derivative=False)
+            best = plain if plain.score < best.score + 2 * self.price else best
         if not (best.law.integral or self.exact(best)):
             # Under heavy weighting, a missing integral passes for the walk of the errors.
             integrating = self.fit(replace(best.law, integral=True), WALKS[1], retime=True)
@@ -151,11 +156,12 @@ class LawSearch:
         others = [self.fit(fit.law, walk, retime=True) for walk in WALKS if walk < fit.walk]
         return min([fit, *filter(self._physical, others)], key=vagueness)
 
-    def _descend(self, best: LawFit) -> LawFit:
+    def _descend(self, best: LawFit, derivative: bool = True) -> LawFit:
         for _ in range(8):
             if self.exact(best) and not self._redundant(best):
                 break
             laws = [pair for pair in self._neighbours(best) if pair[0] != best.law]
+            laws = [pair for pair in laws if derivative or not pair[0].derivative]
             fits = [self.fit(law, best.walk, retime) for law, retime in laws]
             better = min(filter(self._physical, fits), key=lambda fit: fit.score, default=best)
             if better.score >= best.score:

@@ -29,17 +29,19 @@ def between_samples(window: Window, signal: Array, moments: Array, is_op: bool) 
         return through(slice(None), moments) * (moments >= time[0])
     # A derivative's kick may be over before the first sample, so its area is taken from the gains.
     kicks = len(window.fits) == 1 and fit.structure.derivative_on == "error" and fit.gains.kd > 0
-    unseen = kicks and fit.gains.tf < period and not fit.doubt
+    gains = window.tuning.outer if window.tuning else fit.gains
+    unseen = kicks and gains.tf < 3 * period
     if unseen:
-        area = fit.structure.sign * fit.gains.kd * window.step
-        pole = (2 * fit.gains.tf - fit.period) / (2 * fit.gains.tf + fit.period)
-        ticks = np.round((time[start:] + fit.lead) / fit.period)
+        area = fit.structure.sign * gains.kd * window.step
+        pole = (2 * gains.tf - fit.period) / (2 * gains.tf + fit.period)
+        ticks = (time[start:] + fit.lead) / fit.period
+        ticks = ticks if pole > 0 else np.round(ticks)
         signal = signal - np.r_[np.zeros(start), area * (1 - pole) / fit.period * pole**ticks]
     since = moments + fit.lead + (fit.period + spacing) / 2  # to the end of each moment's interval
     stepped = np.clip(since / spacing, 0, 1)
     before = through(slice(start), moments) * (moments >= time[0])
     fine = before + stepped * (through(slice(start, None), np.maximum(moments, -period)) - before)
     if unseen:
-        delivered = -np.expm1(-np.maximum(since, 0) / max(fit.gains.tf, fit.period / 2))
+        delivered = -np.expm1(-np.maximum(since, 0) / max(gains.tf, fit.period / 2))
         fine += area * np.diff(delivered, prepend=0) / spacing
     return fine
