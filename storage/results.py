@@ -13,10 +13,11 @@ import pyarrow as pa
 from loopnudge.gains import Tuning
 from loopnudge.results import Controller, Label, Window
 from storage.atomic import write_bytes
+from storage.index import having
 from storage.samples import Coverage, coverage
 from storage.schema import GAIN_COLUMNS, VIEWS
 from storage.store import Store, loop_key
-from storage.tables import arrow_schema, replacement
+from storage.tables import arrow_schema, read_table, replacement
 
 if TYPE_CHECKING:
     from loopnudge.analysis import Analysis
@@ -24,19 +25,27 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+_SHARED_FILES = 64  # DuckDB takes a millisecond for each file, and a site has thousands of loops
+
 
 def publish(store: Store, table: str, loop_name: str, rows: list[Row]) -> None:
     """Replace the loop's rows of a view. Columns that a row leaves out are null."""
+    own = pa.Table.from_pylist(rows, arrow_schema(VIEWS[table].columns))
     path = _path(store, table, loop_name)
     store.register(loop_name)
-    if data := replacement(pa.Table.from_pylist(rows, arrow_schema(VIEWS[table].columns)), path):
-        write_bytes(path, data)
+    with store.lock(f"rows-{path.stem}"):
+        if VIEWS[table].shared and path.exists():
+            others = having(read_table(path), "loop", [loop_name], keep=False)
+            own = pa.concat_tables([others.cast(own.schema), own]).sort_by("loop")
+        if data := replacement(own, path):
+            write_bytes(path, data)
 
 
 def announce(store: Store, loop: Loop) -> None:
     """Give a loop that has not been analysed its row in `loops`."""
+    path = _path(store, "loops", loop.name)
     with store.lock(_lock_name(loop)):
-        if not _path(store, "loops", loop.name).exists():
+        if not path.exists() or loop.name not in read_table(path)["loop"].to_pylist():
             row = {"loop": loop.name, "verdict": "unknown", "tags": loop.tags}
             publish(store, "loops", loop.name, [row])
 
@@ -68,7 +77,9 @@ def _lock_name(loop: Loop) -> str:
 
 
 def _path(store: Store, table: str, loop_name: str) -> Path:
-    return store.root / VIEWS[table].folder / f"{loop_key(loop_name)}.parquet"
+    view, key = VIEWS[table], loop_key(loop_name)
+    stem = f"part-{int(key[-4:], 16) % _SHARED_FILES:02}" if view.shared else key
+    return store.root / view.folder / f"{stem}.parquet"
 
 
 def _sources(windows: tuple[Window, ...], covered: list[Coverage]) -> list[list[str]]:

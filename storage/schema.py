@@ -19,6 +19,7 @@ class View:
     description: str
     columns: Columns  # those of its files
     joined: tuple[tuple[str, str, str, str], ...] = ()  # those that the view adds
+    shared: bool = False  # a loop has few rows, so several loops share a file
 
 
 def _gains(suffix: str, description: str) -> Columns:
@@ -170,10 +171,12 @@ VIEWS = {
     "extracts": View("extracts", "One row for each file ingested.", EXTRACTS),
     "conflicts": View("conflicts", "Samples set aside where two extracts disagree.", CONFLICTS),
     "windows": View("results/windows", "One row for each setpoint change, used or not.", WINDOWS),
-    "controllers": View("results/controllers", "One row for each tuning seen.", CONTROLLERS),
+    "controllers": View(
+        "results/controllers", "One row for each tuning seen.", CONTROLLERS, shared=True
+    ),
     "labels": View("results/labels", "One row for each window that has a label.", LABELS),
-    "campaigns": View("results/campaigns", "One row for each campaign.", CAMPAIGNS),
-    "trials": View("results/trials", "One row for each proposed step test.", TRIALS),
+    "campaigns": View("results/campaigns", "One row for each campaign.", CAMPAIGNS, shared=True),
+    "trials": View("results/trials", "One row for each proposed step test.", TRIALS, shared=True),
     "loops": View(
         "results/loops",
         "One row for each loop, with its health.",
@@ -183,5 +186,6 @@ VIEWS = {
             ("waits_for", "VARCHAR", "", "What that campaign waits for"),
             ("campaign_status", "VARCHAR", "", "The status of its latest campaign"),
         ),
+        shared=True,
     ),
 }

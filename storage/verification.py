@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
+
 from loopnudge.errors import LoopnudgeError
 from loopnudge.spelling import listing
-
 from storage import catalog, commits, index, journal
 from storage.merge import MEMORY
 from storage.overlaps import self_meeting
@@ -145,18 +145,18 @@ def _check_result(store: Store, path: Path, known: set[str], found: Findings) ->
         if path.exists():  # or an extract was removed meanwhile, with its conflicts
             raise
         return
-    if path.parent.name != "loops" or not len(table):
+    if path.parent.name != "loops":
         return
-    row = table.select(["loop", "extracts"]).to_pylist()[0]
-    if gone := set(row["extracts"] or ()) - known:
-        # Unless it was ingested and analysed while the shelves were checked.
-        for shelf in index.all_shelves(store):
-            gone -= set(index.shelf_extracts(store, shelf)["extract"].to_pylist())
-    if gone:
-        found.problems.append(
-            f"The results of {row['loop']} come from extracts that are gone: {listing(gone)}. "
-            "Run `loopnudge analyze` on it."
-        )
+    for row in table.select(["loop", "extracts"]).to_pylist():
+        if gone := set(row["extracts"] or ()) - known:
+            # Unless it was ingested and analysed while the shelves were checked.
+            for shelf in index.all_shelves(store):
+                gone -= set(index.shelf_extracts(store, shelf)["extract"].to_pylist())
+        if gone:
+            found.problems.append(
+                f"The results of {row['loop']} come from extracts that are gone: {listing(gone)}. "
+                "Run `loopnudge analyze` on it."
+            )
 
 
 def _check_catalog(store: Store, found: Findings) -> None:

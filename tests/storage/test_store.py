@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from loopnudge.errors import LoopnudgeError
-from storage import atomic, commits
+from storage import atomic, commits, results
 from storage.catalog import CATALOG, query
 from storage.compaction import compact
 from storage.repair import repair
@@ -128,21 +128,33 @@ def test_outside_readers_hold_the_catalog_while_extracts_come(store, tmp_path):
 
 def test_a_reader_with_an_old_footer_finds_its_rows_in_the_new_file(store):
     def rows(version):
-        return [{"loop": "A" * version, "request": n} for n in range(version % 4)]
+        return [{"loop": "A", "reason": "x" * version} for _ in range(version % 4)]
 
     publish(store, "trials", "A", rows(0))
-    [path] = store.root.glob("results/trials/a-*")
+    [path] = store.root.glob("results/trials/part-*")
     sizes = []
     for version in range(1, 40):
         footer, before = pq.read_metadata(path), pq.read_table(path)
         publish(store, "trials", "A", rows(version))
         assert pq.ParquetFile(path, metadata=footer).read().equals(before)
-        assert query(store, "SELECT loop, request FROM trials") == rows(version)
+        assert query(store, "SELECT loop, reason FROM trials") == rows(version)
         sizes.append(path.stat().st_size)
     assert max(sizes) < 3 * min(sizes)
     written = path.stat().st_ino, path.stat().st_mtime_ns
     publish(store, "trials", "A", rows(39))
     assert (path.stat().st_ino, path.stat().st_mtime_ns) == written
+
+
+def test_loops_that_share_a_file_keep_their_rows(store, monkeypatch):
+    monkeypatch.setattr(results, "_SHARED_FILES", 1)
+
+    def publish_twice(name):
+        for requests in (3, 2):
+            publish(store, "trials", name, [{"loop": name, "request": n} for n in range(requests)])
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(publish_twice, "ABCDEFGH"))
+    assert column(store, "SELECT list(request) FROM trials GROUP BY loop") == [[0, 1]] * 8
 
 
 class Crash(BaseException):
@@ -236,7 +248,7 @@ DAMAGE = {
     "torn tags": ("index/tags.json", lambda path: path.write_text("{")),
     "lost tags": ("index/tags.json", Path.unlink),
     "torn extracts": ("extracts/a-*", lambda path: path.write_text("PAR1")),
-    "torn result": ("results/loops/a-*", lambda path: path.write_text("")),
+    "torn result": ("results/loops/part-*", lambda path: path.write_text("")),
     "lost seed": ("results/labels/*", Path.unlink),
     "torn catalog": (CATALOG, lambda path: path.write_text("x" * 20_000)),
 }
