@@ -83,9 +83,7 @@ def hold_out(loop: Loop, windows: list[Window], figure: Figure) -> None:
                 f"{np.mean((low <= seen) & (seen <= high)):.0%} of it is inside the 90 % band, "
                 f"which is ±{np.mean(high - low) / 2:.0%} of the step"
             )
-        print(
-            f"  {step.step_time:%Y-%m-%d %H:%M} {step.step:+7.3g} {step.fault or 'used':9} {verdict}"
-        )
+        print(f"  {step.step_time:%Y-%m-%d %H:%M} {step.step:+7.3g}", step.fault or "used", verdict)
 
 
 def main() -> None:

@@ -284,7 +284,7 @@ def report(rows: list[Row], methods: list[str]) -> None:
     for row in guided:
         if row["claimed"] != row["valid"] or (row["solvable"] and not row["valid"]):
             print(
-                f"\nLost {row['number']} {row['traits']}, {len(row['tests'])} tests, {row['reason']}"
+                "\nLost", row["number"], row["traits"], len(row["tests"]), "tests,", row["reason"]
             )
 
 

@@ -67,39 +67,53 @@ def analyze(
         if dropped := found.dropped.get(window.step_time):
             windows[i] = replace(window, fault=dropped[0], reason=dropped[1])
 
-    baseline, notes = present_tuning(loop, windows, controllers, known)
     if found.model:
-        predictor = Predictor(loop, found.model)
-        kept = previous if previous and previous.model else None
+        predictor, kept = (
+            Predictor(loop, found.model),
+            previous if previous and previous.model else None,
+        )
         windows, controllers = _label_by_model(predictor, windows, controllers, known, kept)
-        windows = with_record_labels(loop, windows)
-        label = baseline and predictor.labels(predictor.draws(baseline.as_array()[None]))[0]
-    else:
-        windows = with_record_labels(loop, windows)
+    windows = with_record_labels(loop, windows)
+    if not found.model:
         controllers = [replace(c, label=_typical_label(c, windows)) for c in controllers]
-        present = baseline and controller_of(controllers, baseline)
-        label = present.label if present else None
-    diagnosis = (
-        sticking
-        or resting_at_limit(loop, windows)
-        or lacking_history(loop, windows, gains_known=baseline is not None)
+    history = Analysis(
+        windows=tuple(windows),
+        controllers=tuple(controllers),
+        baseline=None,
+        label=None,
+        verdict="unknown",
+        diagnosis=sticking or resting_at_limit(loop, windows),
+        changes=tuple(found.changes),
+        model_summary=found.summary,
+        notes=(),
+        model=found.model,
     )
+    return with_baseline(loop, history, known)
+
+
+def with_baseline(loop: Loop, analysis: Analysis, known: KnownGains) -> Analysis:
+    """Work out again, cheaply, which gains run now and how they fare."""
+    baseline, notes = present_tuning(loop, analysis.windows, analysis.controllers, known)
+    label, diagnosis = None, analysis.diagnosis
+    if baseline and analysis.model:
+        predictor = Predictor(loop, analysis.model)
+        label = predictor.labels(predictor.draws(baseline.as_array()[None]))[0]
+    elif baseline and (present := controller_of(analysis.controllers, baseline)):
+        label = present.label
+    if diagnosis is None or diagnosis.code in ("no_step", "unknown_gains"):
+        diagnosis = lacking_history(loop, analysis.windows, gains_known=baseline is not None)
     verdict: Literal["pass", "fail", "unknown"] = "unknown"
-    if label and (label.chance >= PASSING or not label.passed):
-        verdict = "pass" if label.passed else "fail"
-    if diagnosis and verdict == "pass":
-        verdict = "unknown"
-    return Analysis(
-        tuple(windows),
-        tuple(controllers),
-        baseline,
-        label,
-        verdict,
-        diagnosis,
-        tuple(found.changes),
-        found.summary,
-        tuple(notes),
-        found.model,
+    if label and not label.passed:
+        verdict = "fail"
+    elif label and label.chance >= PASSING and not diagnosis:
+        verdict = "pass"
+    return replace(
+        analysis,
+        baseline=baseline,
+        label=label,
+        verdict=verdict,
+        diagnosis=diagnosis,
+        notes=tuple(notes),
     )
 
 

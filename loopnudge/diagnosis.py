@@ -85,7 +85,8 @@ def lacking_history(loop: Loop, windows: Sequence[Window], gains_known: bool) ->
             "unknown_gains",
             f"The gains that run now cannot be told from the step of "
             f"{vague[-1].step_time:%Y-%m-%d %H:%M %Z}: {vague[-1].reason}.",
-            f"Declare them in the loop file, with any feedforward tag. Or record a new step. {test}",
+            "Read them off the controller and declare them in the loop file, as gains or "
+            "faceplate, with any feedforward tag.",
         )
     if not windows:
         return Diagnosis("no_step", f"{loop.outer.sp} never steps in this history.", test)

@@ -47,6 +47,13 @@ def doubtful(loop: Loop, label: Label) -> str:
     return ", and ".join(against_limit(loop, label, name) for name in (label.worst, *names))
 
 
+def passing(loop: Loop, label: Label) -> str:
+    return (
+        f"meet the specifications with a chance of {percent(label.chance)}. "
+        f"Nearest to its limit: {doubtful(loop, label)}."
+    )
+
+
 def moves(loop: Loop, before: Tuning, after: Tuning) -> str:
     """The fields of the controllers that change, as they are typed."""
     words = []
@@ -70,10 +77,10 @@ def margins(prediction: Prediction) -> str:
     return ", ".join(words)
 
 
-def at_bounds(space: GainSpace, gains: Array) -> list[str]:
+def bounds_reached(space: GainSpace, gains: Array) -> list[str]:
     near = 0.02 * (space.high - space.low)
     held = space.free & ((gains <= space.low + near) | (gains >= space.high - near))
-    return [GAIN_NAMES[i] for i in np.flatnonzero(held)]
+    return [f"the bound on {GAIN_NAMES[i]}" for i in np.flatnonzero(held)]
 
 
 def abort_rule(loop: Loop, label: Label | None, noise: float) -> str:
@@ -81,9 +88,8 @@ def abort_rule(loop: Loop, label: Label | None, noise: float) -> str:
     size = loop.step_test.size
     expected = min(label.metrics["overshoot"].high, 100) if label else 0.0
     beyond = abs(size) * (max(expected, loop.specs.overshoot) + 15) / 100 + 4 * noise
-    rules = [
-        f"{loop.outer.pv} goes more than {beyond:.3g} {'above' if size > 0 else 'below'} the new setpoint"
-    ]
+    side = "above" if size > 0 else "below"
+    rules = [f"{loop.outer.pv} goes more than {beyond:.3g} {side} the new setpoint"]
     for tag, limits in (
         (loop.outer.pv, loop.safety.pv_limits),
         ((loop.inner or loop.outer).op, loop.safety.op_limits),

@@ -50,7 +50,7 @@ def search(
     avoided: Sequence[Array],
     rng: np.random.Generator,
 ) -> Candidate | None:
-    """The nearest safe tuning with the target chance, or else about the best; None if none is safe."""
+    """The nearest safe tuning with the target chance, or else about the best, if any is safe."""
     pool = _Pool(predictor, guard, space, history, avoided)
     pool.verify(np.clip(np.zeros((1, space.free.sum())), *space.box))
     pool.add(_cloud(space, rng))

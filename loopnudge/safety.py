@@ -23,9 +23,10 @@ class Guard:
         overshoot = float(np.median(now.metrics[0, :, 3]))
         self.overshoot = max(2 * loop.specs.overshoot, min(overshoot, 90) + 10)
         self.noise = 3 * predictor.model.noise
+        loops = ["outer loop", "inner loop"] if loop.inner else ["loop"]
         self.names = [
-            f"the limit of {limit:.3g} on the {level + ' loop' if loop.inner else 'loop'}'s maximum sensitivity"
-            for level, limit in zip(loop.levels, self.sensitivity, strict=True)
+            f"the limit of {limit:.3g} on the {name}'s maximum sensitivity"
+            for name, limit in zip(loops, self.sensitivity, strict=True)
         ]
         self.names.append(f"the limit of {self.overshoot:.3g} % on a test's overshoot")
         for name in ("pv_limits", "op_limits"):
@@ -51,4 +52,4 @@ class Guard:
         return np.where(stable, slack.clip(BROKEN), BROKEN)
 
     def allows(self, gains: Array) -> Array:
-        return (self.slack(self.predictor.draws(gains)) >= 0).all(axis=1)
+        return self.slack(self.predictor.draws(gains)).min(axis=1) >= 0

@@ -10,19 +10,17 @@ import numpy as np
 from loopnudge import explain, guided
 from loopnudge.ace import Observation, next_step
 from loopnudge.analysis import PASSING, Analysis, controller_of
-from loopnudge.baseline import window_at
 from loopnudge.decisions import CONFIDENCE, Outcome, Prediction, Proposal, Strategy, Trial
 from loopnudge.gains import Tuning
-from loopnudge.modelling.predictor import Z_90, Predictor
+from loopnudge.modelling.predictor import Predictor
 from loopnudge.noise import noise_level
-from loopnudge.results import Label, Window
+from loopnudge.results import Label
 from loopnudge.safety import Guard
 from loopnudge.settings import Loop
 from loopnudge.space import GainSpace
+from loopnudge.trials import PlantTest
 
 WORTH_A_TEST = 0.1  # the least chance of passing for which a plant is disturbed
-SURPRISE = 3.0  # standard deviations
-REFUTED = 0.02  # a chance so low, by a test's own record, overrules the model
 WIDENING, MOST_CAUTION = 2.0, 8.0  # for each surprise
 PATIENCE, BLIND_PATIENCE = 5, 10  # tests without progress, with a model and without
 UNUSABLE_IN_A_ROW = 3
@@ -54,55 +52,12 @@ def predict(loop: Loop, analysis: Analysis, tuning: Tuning) -> Prediction | None
     return Predictor(loop, analysis.model).predict(tuning.as_array())
 
 
-def surprised(predicted: Label, recorded: Label) -> bool:
-    """Whether a test's own record contradicts what was predicted for it."""
-    if predicted.passed and recorded.chance < REFUTED:
-        return True
-    # Settling time jumps from one swing to the next, so its distance says little.
-    slack = {
-        "steady_state_error": 0.005,
-        "rise_time": 0.05 * predicted.metrics["rise_time"].value,
-        "overshoot": 1.0,
-    }
-    for name, allowed in slack.items():
-        pair = predicted.metrics[name], recorded.metrics[name]
-        spread = np.hypot(*((estimate.high - estimate.low) / (2 * Z_90) for estimate in pair))
-        if abs(pair[0].value - pair[1].value) > SURPRISE * spread + allowed:
-            return True
-    return False
-
-
-class _Test:
-    """A trial that reached the plant."""
-
-    def __init__(self, loop: Loop, analysis: Analysis, trial: Trial) -> None:
-        self.trial, self.tuning = trial, trial.ran or trial.proposed
-        self.window: Window | None = window_at(loop, analysis.windows, trial.step_time)
-        self.aborted = trial.fate == "aborted"
-        self.label, self.chance, self.surprise = None, 0.0, self.aborted
-        window = self.window
-        if self.aborted or not (window and window.used and window.label and window.controller):
-            return
-        self.label = analysis.controllers[window.controller - 1].label or window.label
-        self.chance = self.label.chance
-        if own := window.own_label:
-            as_asked = (
-                self.tuning == trial.proposed and 0.8 < window.step / loop.step_test.size < 1.25
-            )
-            self.surprise = surprised(
-                trial.predicted if as_asked and trial.predicted else window.label, own
-            )
-            self.chance = min(self.chance, own.chance if own.chance < REFUTED else 1)
-        else:
-            self.chance = min(self.chance, window.label.chance)
-
-
 class _Search:
     def __init__(
         self, loop: Loop, analysis: Analysis, baseline: Tuning, trials: Sequence[Trial]
     ) -> None:
         self.loop, self.analysis, self.baseline, self.trials = loop, analysis, baseline, trials
-        self.tests = [_Test(loop, analysis, trial) for trial in trials if trial.fate != "rejected"]
+        self.tests = [PlantTest.read(loop, analysis, t) for t in trials if t.fate != "rejected"]
         self.tests_left = loop.tuning.max_tests - len(self.tests)
         tested = {test.window.step_time for test in self.tests if test.window}
         before = {w.controller for w in analysis.windows if w.used and w.step_time not in tested}
@@ -129,10 +84,7 @@ class _Search:
     def already_passing(self) -> Outcome:
         assert self.present
         seen = controller_of(self.analysis.controllers, self.baseline)
-        words = [
-            f"The present gains meet the specifications, with a chance of {explain.percent(self.present.chance)}.",
-            f"Nearest to its limit: {explain.doubtful(self.loop, self.present)}.",
-        ]
+        words = [f"The present gains {explain.passing(self.loop, self.present)}"]
         if not (seen and seen.label):
             words.append("That is the plant model's word; no usable step has run these gains.")
         reason = " ".join([*words, *self.analysis.notes])
@@ -156,9 +108,8 @@ class _Search:
     def guided(self) -> Proposal | Outcome:
         passing = [t for t in self.tests if t.chance >= CONFIDENCE and not t.surprise]
         if passing := [test for test in passing if self._admissible(test)]:
-            return self._tuned(
-                min(passing, key=lambda t: float(self.space.distance(t.tuning.as_array())))
-            )
+            distances = self.space.distance(np.array([t.tuning.as_array() for t in passing]))
+            return self._tuned(passing[int(np.argmin(distances))])
         if not (self.predictor and self.guard):
             return self._blind()
         avoided = [(t.ran or t.proposed).as_array() for t in self.trials if t.fate != "measured"]
@@ -169,31 +120,32 @@ class _Search:
             return Outcome(
                 "not_found",
                 "No tuning within the bounds is expected to be stable and to keep "
-                f"{' and '.join(self.guard.names)}. Use a smaller step, or widen the bounds or those limits.",
+                f"{' and '.join(self.guard.names)}. Use a smaller step, or widen the bounds or "
+                "those limits.",
             )
         tuning = Tuning.from_array(best.gains)
+        if ending := self._reason_to_stop(best.chance):
+            return self._not_found(ending, tuning, best.binding)
+        if best.chance >= PASSING:
+            return self._proposal(tuning, "the nearest tuning that very probably passes")
+        return self._proposal(tuning, "the tuning likeliest to pass")
+
+    def _reason_to_stop(self, chance: float) -> str | None:
         earlier = [test.trial.predicted.chance for test in self.tests if test.trial.predicted]
-        if best.chance < WORTH_A_TEST:
-            ending = "No safe tuning within the bounds is likely to meet the specifications."
-        elif self.tests_left <= 0:
-            ending = f"The budget of {self.loop.tuning.max_tests} tests is spent."
-        elif len(earlier) >= PATIENCE and best.chance < min(
+        if chance < WORTH_A_TEST:
+            return "No safe tuning within the bounds is likely to meet the specifications."
+        if self.tests_left <= 0:
+            return f"The budget of {self.loop.tuning.max_tests} tests is spent."
+        if len(earlier) < PATIENCE or chance >= min(
             max(earlier[: 1 - PATIENCE]) + 0.05, CONFIDENCE
         ):
-            ending = (
-                f"After {len(self.tests)} tests the noise still hides whether any tuning passes, "
-                "and more tests of this size are not helping; a larger step would."
-            )
-        else:
-            return self._proposal(
-                tuning,
-                "the nearest tuning that very probably passes"
-                if best.chance >= CONFIDENCE
-                else "the tuning likeliest to pass",
-            )
-        return self._not_found(ending, tuning, best.binding)
+            return None
+        return (
+            f"After {len(self.tests)} tests the noise still hides whether any tuning passes, "
+            "and more tests of this size are not helping; a larger step would."
+        )
 
-    def _admissible(self, test: _Test) -> bool:
+    def _admissible(self, test: PlantTest) -> bool:
         """An operator may have run gains that the search would never propose."""
         if test.tuning == test.trial.proposed:
             return True
@@ -229,32 +181,22 @@ class _Search:
         tuning = Tuning.from_array(step.gains)
         if step.action == "test":
             return self._proposal(tuning, step.reason)
-        return self._tuned(
-            max((t for t in self.tests if t.tuning == tuning), key=lambda t: t.chance)
-        )
+        own = [test for test in self.tests if test.tuning == tuning]
+        return self._tuned(max(own, key=lambda test: test.chance))
 
     def _proposal(self, tuning: Tuning, why: str) -> Proposal:
         loop, words, warnings = self.loop, [], list(self.analysis.notes)
         if self.present:
             words.append(f"With the present gains, {explain.doubtful(loop, self.present)}.")
-        if last := self.tests[-1] if self.tests else None:
-            if last.aborted:
-                words.append("The last test was aborted, so the search keeps clear of its gains.")
-            elif not last.label:
-                words.append(
-                    f"The last test could not be used: {last.window.reason if last.window else 'its step is not in the store'}."
-                )
-            elif last.surprise:
-                words.append(
-                    "The last test disagreed with its prediction, so the model is trusted less."
-                )
+        if self.tests and (remark := self.tests[-1].remark()):
+            words.append(remark)
         words.append(f"This is {why}: {explain.moves(loop, self.baseline, tuning)}.")
         prediction = self._predict(tuning)
         if prediction and self.predictor:
             label, model = prediction.label, self.predictor.model
             words.append(
-                f"The plant model gives it a chance of {explain.percent(label.chance)} to pass, and expects that "
-                f"{explain.doubtful(loop, label)}; {explain.margins(prediction)}."
+                f"The plant model gives it a chance of {explain.percent(label.chance)} to pass, "
+                f"and expects that {explain.doubtful(loop, label)}; {explain.margins(prediction)}."
             )
             present = self.predictor.noise_gain(self.baseline.as_array())
             warnings += explain.warnings(loop, prediction, present, model.test.op[-1])
@@ -264,20 +206,15 @@ class _Search:
                 f"{self.analysis.model_summary} So the search takes small steps, and nothing "
                 "checks this test for stability or limits beforehand."
             )
-            traces = [
-                window.trace for window in self.analysis.windows if window.used and window.trace
-            ]
-            abort = explain.abort_rule(
-                loop, self.present, noise_level(traces[-1].pv[0]) if traces else 0
-            )
+            traces = [w.trace for w in self.analysis.windows if w.used and w.trace]
+            abort = explain.abort_rule(loop, self.present, noise_level(traces[-1].pv[0]))
         return Proposal(tuning, " ".join(words), abort, prediction, tuple(warnings))
 
-    def _tuned(self, test: _Test) -> Outcome:
+    def _tuned(self, test: PlantTest) -> Outcome:
         assert test.label
         reason = (
-            f"These gains were tested, and meet the specifications with a chance of "
-            f"{explain.percent(test.chance)}: {explain.moves(self.loop, self.baseline, test.tuning)}. "
-            f"Nearest to its limit: {explain.doubtful(self.loop, test.label)}."
+            f"The result is to {explain.moves(self.loop, self.baseline, test.tuning)}. "
+            f"These gains were tested, and {explain.passing(self.loop, test.label)}"
         )
         return Outcome("tuned", reason, test.tuning, prediction=self._predict(test.tuning))
 
@@ -287,20 +224,15 @@ class _Search:
         prediction = self._predict(nearest) if nearest else None
         label = prediction.label if prediction else None
         if nearest is None and (labelled := [(t.tuning, t.label) for t in self.tests if t.label]):
-            nearest, label = max(
-                labelled, key=lambda pair: (round(pair[1].chance, 2), _margin(pair[1]))
-            )
+            nearest, label = max(labelled, key=lambda pair: _margin(pair[1]))
         words = [ending]
         if nearest and label:
-            words.append(
-                f"The nearest that can be had is to {explain.moves(self.loop, self.baseline, nearest)}; "
-                f"then {explain.doubtful(self.loop, label)}."
-            )
-            held = [
-                f"the bound on {name}" for name in explain.at_bounds(self.space, nearest.as_array())
-            ]
-            if held := held + [binding] * bool(binding):
-                words.append(f"It is held back by {' and '.join(filter(None, held))}.")
+            move = explain.moves(self.loop, self.baseline, nearest)
+            words.append(f"The nearest that can be had is to {move}.")
+            words.append(f"Then {explain.doubtful(self.loop, label)}.")
+            held = explain.bounds_reached(self.space, nearest.as_array())
+            if held := [*held, binding] if binding else held:
+                words.append(f"It is held back by {' and '.join(held)}.")
         words.append("Relax the specification that binds, or give the gains more room in [tuning].")
         return Outcome("not_found", " ".join(words), nearest=nearest, prediction=prediction)
 

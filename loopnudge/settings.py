@@ -121,7 +121,7 @@ class TuningSettings(Table):
         """TOML reads outer.kp as a table in a table."""
         if not isinstance(table, dict):
             return table
-        flat = {}
+        flat: dict[str, Any] = {}
         for level, entry in table.items():
             if isinstance(entry, dict):
                 flat |= {f"{level}.{term}": value for term, value in entry.items()}

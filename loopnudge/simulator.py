@@ -136,4 +136,4 @@ def true_metrics(loop: Loop, gains: Array) -> Array:
 
 def truly_passes(loop: Loop, gains: Array) -> Array:
     slack = measure(true_response(loop, gains), Simulator(loop).period, loop.specs)[1]
-    return (slack >= 0).all(axis=1)
+    return slack.min(axis=1) >= 0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from loopnudge.analysis import Analysis, analyze
+from loopnudge.analysis import Analysis, analyze, with_baseline
 from loopnudge.errors import LoopnudgeError
 from loopnudge.results import Label, Window
 from loopnudge.settings import Loop
@@ -33,11 +33,13 @@ def analyze_loop(loop: Loop, store: Store, progress: Progress | None = None) -> 
         )
     known = journal.known_gains(store, loop.name)
     cache = Cache(store, loop.name, "analysis", Analysis)
-    key = digest(loop.fingerprint(), spans, known)
+    key = digest(loop.fingerprint(), spans, known.tests)
     if (analysis := cache.get(key)) is None:
         analysis = analyze(loop, load_windows(loop, store, spans, progress), known)
         cache.put(key, analysis)
         cache.keep_only([key])
+    elif known.left:  # the end of a campaign changes this, and nothing that was fitted
+        analysis = with_baseline(loop, analysis, known)
     publish_analysis(store, loop, analysis)
     return analysis
 

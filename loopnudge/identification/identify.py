@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from loopnudge.arrays import Array
 from loopnudge.gains import Gains, Structure
 from loopnudge.identification.controller_law import Record, Regressors
 from loopnudge.identification.law_search import EXACT, LawFit, LawSearch

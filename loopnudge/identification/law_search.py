@@ -107,7 +107,7 @@ class LawSearch:
         law, level = best.law, self.level
         for acts_on in (None, *([level.derivative_on] if level.derivative_on else ["error", "pv"])):
             if acts_on != law.derivative:
-                yield replace(law, derivative=acts_on), not self.exact(best)  # type: ignore[arg-type]
+                yield replace(law, derivative=acts_on), not self.exact(best)
         if level.setpoint_weight is None:
             for weight in (1.0, 0.0, None):
                 yield replace(law, weight=weight), not self.exact(best)

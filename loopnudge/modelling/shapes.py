@@ -39,7 +39,7 @@ class Rivals:
 
 def fit_shapes(data: Experiments, sign: float, curves: bool = True, most: int = 5) -> Rivals:
     """`sign` is that of the stage's gain. `most` limits how many of SHAPES are tried."""
-    scale = sign * float(np.std(data.output) / max(np.std(data.input), 1e-300))
+    scale = sign * float(np.std(data.output) / (np.std(data.input) + 1e-300))
     average = data.averaged()
     rough: list[StageFit] = []
     for shape in SHAPES[:most]:

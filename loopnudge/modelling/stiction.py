@@ -114,7 +114,7 @@ class _Cells:
         return whole.reshape(*signal.shape[:-1], self.count, self.width).mean(axis=-1)
 
     def _left(self, fit: StageFit, stems: Array) -> Array:
-        """The power (v, w) of what each stem leaves unexplained, with the plant's gain left free."""
+        """The power (v, w) of what each stem leaves unexplained, for a free gain of the plant."""
         problem, basis = fit.problem, fit.problem.starting_states(fit.stage)
         output = problem.remove(basis, self.data.output)
         responses = problem.remove(basis, fit.stage.respond(stems, self.data.period))

@@ -121,7 +121,8 @@ class _Fitted:
         for level, screen in enumerate(self.screens):
             for upset in screen.upsets():
                 if (peak := self._peak(level, upset.curve, upset.window)) > UPSET:
-                    reason = f"a load upset about {upset.time:.3g} s after the step moves PV by {peak:.0%} of it"
+                    when = f"about {upset.time:.3g} s after the step"
+                    reason = f"a load upset {when} moves PV by {peak:.0%} of the step"
                     found.dropped[self.runs[upset.window].window.step_time] = "upset", reason
         return len(found.dropped) > before
 

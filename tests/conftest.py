@@ -1,0 +1,7 @@
+import os
+
+# Before NumPy loads: two test workers with threaded BLAS on two cores crawl.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+# Every command that a test starts would otherwise compile the project again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
