@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from loopnudge.errors import LoopnudgeError
@@ -22,6 +24,9 @@ from storage.samples import coverage, to_datetime
 from storage.shelves import Row, Shelves, new_file_name
 from storage.store import Store, loop_key
 
+Progress = Callable[[int], None]  # the samples read so far
+_REMOVED = "index/removed.txt"  # the latest removal, so that it can be repeated after a crash
+
 
 @dataclass(frozen=True)
 class Intake:
@@ -30,7 +35,8 @@ class Intake:
     lacking: tuple[str, ...] = ()  # files to ingest again, now that an earlier reading has gone
 
 
-def take(store: Store, loop_name: str, path: Path, request: Request) -> Intake:
+def take(store: Store, loop_name: str, path: Path, request: Request, progress: Progress) -> Intake:
+    commits.sweep(store)
     version, digest = _version(path), _digest(path)
     # One loop's extracts go in turn, since each may be anchored after the one before.
     with store.lock(f"ingest-{loop_name}"), commits.change(store) as change:
@@ -47,7 +53,7 @@ def take(store: Store, loop_name: str, path: Path, request: Request) -> Intake:
         extract = hashlib.sha256(repr(seed).encode()).hexdigest()[:16]
         if known and not known["complete"] and known["read_settings"] == seed[2]:
             extract = known["extract"]
-        staged = _stage(change, shelf, extract, reading)
+        staged = _stage(change, shelf, extract, reading, progress)
         if _version(path) != version:
             raise LoopnudgeError(f"{path} changed while it was read. Repeat once it is written.")
         reading.require(request.wanted)
@@ -65,6 +71,9 @@ def remove(store: Store, name: str) -> list[str]:
             for row in index.shelf_extracts(store, shelf).to_pylist()
         ]
         found = [(shelf, row) for shelf, row in every if name in (row["extract"], row["file"])]
+        last = store.root / _REMOVED
+        if not found and last.exists() and last.read_bytes() == os.fsencode(name):
+            return [f"{name} is removed already."]
         if not found:
             names = [row[key] for _, row in every for key in ("extract", "file")]
             raise LoopnudgeError(
@@ -77,6 +86,7 @@ def remove(store: Store, name: str) -> list[str]:
         [(shelf, row)] = found
         shelves = Shelves(change)
         lacking = shelves.remove_extract(shelf, row["extract"])
+        change.write(_REMOVED, os.fsencode(name))
         shelves.commit()
     return [
         f"Removed {row['file']} ({row['extract']}) and its {row['added']:,} samples.",
@@ -174,10 +184,17 @@ def _users(row: Row, loops: Iterable[str], tags: Iterable[str]) -> Row:
     }
 
 
-def _stage(change: commits.Change, shelf: str, extract: str, reading: Reading) -> Staged:
-    tables = (t.append_column("extract", constant(extract, len(t))) for t in read_samples(reading))
+def _stage(
+    change: commits.Change, shelf: str, extract: str, reading: Reading, progress: Progress
+) -> Staged:
+    def tables() -> Iterator[pa.Table]:
+        samples = 0
+        for table in read_samples(reading):
+            progress(samples := samples + len(table))
+            yield table.append_column("extract", constant(extract, len(table)))
+
     path = change.scratch_file()
-    pieces = write_samples(tables, path, new_file_name(shelf))
+    pieces = write_samples(tables(), path, new_file_name(shelf))
     return Staged(extract, path, pieces, reading.newest_first)
 
 
@@ -225,8 +242,8 @@ def _commit(shelves: Shelves, loop_name: str, staged: Staged, reading: Reading, 
         row["notes"].append(f"It replaces the earlier reading of this file, {known['extract']}.")
     merged = merge(shelves, staged)
     for dispute in merged.disputes:
-        if dispute.kept == dispute.lost and reading.timezone:
-            _require_no_clock_change(reading, dispute)
+        if dispute.kept == dispute.lost:
+            _require_telling_times(reading, dispute, row["samples"])
     row |= _users(row, [loop_name], request.wanted) | _outcome(shelves, row, merged)
     shelf = index.shelf_of(staged.pieces["file"][0].as_py())
     row["added"] = shelves.held(shelf).get(staged.extract, 0)
@@ -236,17 +253,22 @@ def _commit(shelves: Shelves, loop_name: str, staged: Staged, reading: Reading, 
     return Intake(row, lacking=tuple(other["file"] for other in lacking))
 
 
-def _require_no_clock_change(reading: Reading, dispute: Dispute) -> None:
+def _require_telling_times(reading: Reading, dispute: Dispute, samples: int) -> None:
+    """A few times may repeat with other values. Many mean that the times are wrong."""
+    if reading.settings.repeated_hour:
+        return
     hour = timedelta(minutes=45) <= dispute.last - dispute.first < timedelta(hours=1)
-    if (
-        hour
-        and dispute.samples >= 4 * len(dispute.tags)
-        and not reading.request.settings.repeated_hour
-    ):
+    if hour and reading.timezone and dispute.samples >= 4 * len(dispute.tags):
         raise reading.refusal(
             f"holds the hour from {dispute.first:%Y-%m-%d %H:%M} UTC twice, with different values, "
             f"as if its clock was put back. That did not happen then in {reading.timezone}. Set "
             "the loop file's timezone to the historian's, as in timezone = \"Europe/Berlin\"."
+        )
+    if dispute.samples > max(0.5 * samples, 20):
+        raise reading.refusal(
+            f"gives {listing(dispute.tags, 4)} several values at most of its times. A spreadsheet "
+            "may have rounded the times: export it again. If a column tells the rows apart, set "
+            "tag_column in the loop file's [extract] table."
         )
 
 

@@ -18,6 +18,7 @@ from storage.extracts import Reading, Request, read_samples
 from storage.extracts.reading import count, printable
 from storage.samples import to_series
 from storage.store import Store
+from tasks.progress import report
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,11 @@ def ingest_file(
 ) -> IngestReport:
     """Store all the tags of an extract. `start` is the time of zero, if its times are elapsed."""
     path = Path(path)
-    taken = intake.take(store, loop.name, path, _request(loop, start))
+
+    def progress(samples: int) -> None:
+        report(f"Reading {path.name}: {samples:,} samples")
+
+    taken = intake.take(store, loop.name, path, _request(loop, start), progress)
     results.announce(store, loop)
     row = taken.row
     warnings = _missing(loop, store, row["tags"])

@@ -50,7 +50,7 @@ def find_table(reading: Reading, sheet: Sheet, names: Names) -> Table:
                 name=titles[i] if i < len(titles) else "",
                 others=tuple(clean_name(row[i]) if i < len(row) else "" for row in near),
                 cells=tuple(cell for cell, _ in found),
-                kind=_usual_kind(found),
+                kind="date" if _compact_dates(titles[i : i + 1], found) else _usual_kind(found),
             )
         )
     skipped = sum(any(row) for number, row in enumerate(head[:start]) if number != header)
@@ -181,6 +181,12 @@ def _require_same_width(reading: Reading, sheet: Sheet, header: int, data: list[
             f"{sheet.separator!r}; or set header_row or separator in the loop file's "
             "[extract] table."
         )
+
+
+def _compact_dates(title: list[str], found: list[tuple[str, Kind]]) -> bool:
+    """20250314 is a number, unless its column says that it is a date."""
+    named = bool(title and found) and kinds.plain(title[0]) in ("date", "datum", "day")
+    return named and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell, _ in found)
 
 
 def _usual_kind(found: list[tuple[str, Kind]]) -> Kind:

@@ -101,7 +101,7 @@ def _is_bare_quality(scope: Scope, column: Column) -> bool:
         return False
     if column.kind == "number":  # and not, say, the quality of the product
         whole = all(cell.isdecimal() for cell in column.cells)
-        return whole and not kinds.quality_stem(column.name) and column.plain != "status"
+        return whole and not kinds.quality_stem(column.name)
     worded = any(word_quality(cell) is not None for cell in set(column.cells))
     return (worded or not column.cells) and not kinds.quality_stem(column.name)
 

@@ -56,7 +56,7 @@ def good_rows(reading: Reading, column: Column, cells: pa.Array) -> np.ndarray:
             "good_quality",
             "[the codes that mean good]",
             '"opc-da"',
-            '"opc-ua"',
+            '"opc-ua"; or quality_column = false, if it is no quality',
         )
     return np.array(verdicts, bool)[codes]
 

@@ -50,6 +50,9 @@ def _records(reading: Reading, node: Any, tag: str | None) -> Iterator[dict[str,
             yield from _records(reading, item, tag)
     elif isinstance(node, dict):
         keys = {plain(key): key for key in node}
+        if rows := _columns_as_rows(node):
+            yield from (_record(row, tag) for row in rows)
+            return
         nests = any(
             isinstance(value, list) and value and isinstance(value[0], dict)
             for key, value in node.items()
@@ -64,6 +67,16 @@ def _records(reading: Reading, node: Any, tag: str | None) -> Iterator[dict[str,
         for key, value in node.items():
             named = key if key in reading.request.wanted else name
             yield from _records(reading, value, named if isinstance(named, str) else tag)
+
+
+def _columns_as_rows(node: dict[str, Any]) -> list[dict[str, Any]]:
+    """Of {"time": [...], "PV": [...]}."""
+    lists = {key: value for key, value in node.items() if isinstance(value, list) and value}
+    times = [value for key, value in lists.items() if names_time(key)]
+    if not times or isinstance(times[0][0], dict):
+        return []
+    columns = {key: value for key, value in lists.items() if len(value) == len(times[0])}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _record(node: dict[str, Any], tag: str | None) -> dict[str, str]:

@@ -100,4 +100,4 @@ def _runs_one_way(column: Column, columns: list[Column]) -> bool:
         return True
     numbers = [float(c) for c in column.cells if c.replace(".", "", 1).isdecimal()]
     falls = sum(b < a for a, b in pairwise(numbers))
-    return min(falls, sum(b > a for a, b in pairwise(numbers))) <= 0.05 * len(numbers)
+    return min(falls, sum(b > a for a, b in pairwise(numbers))) <= 1 + 0.05 * len(numbers)

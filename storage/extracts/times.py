@@ -112,6 +112,12 @@ class TimeReader:
 
     def _find_order(self, column: Column, mark: str) -> bool:
         """Whether the day comes first. Reads on until a date shows it."""
+        if mark != "." and _may_start_with_year(column):
+            raise self._reading.ambiguity(
+                f"has dates such as {column.cells[0]!r}, which may start or end with the year.",
+                "day_first",
+                'true, or a time_format such as "%y-%m-%d %H:%M:%S"',
+            )
         runs_on, example = set(), ""
         for batch in self._batches():
             text = trimmed(batch.columns[column.index])
@@ -249,6 +255,18 @@ def _typed(array: pa.Array) -> Stamps:
     )
     local = np.full(len(time), not (dated and array.type.tz))
     return Stamps(time, read, np.zeros(len(time), bool), local, np.full(len(time), dated))
+
+
+def _may_start_with_year(column: Column) -> bool:
+    """25-03-14 does, if 2025 is past and is the later of the two years that it could mean."""
+    dates = [re.match(r"(\d\d)[-/](0\d|1[012])[-/](\d\d)(?!\d)", cell) for cell in column.cells]
+    firsts = {int(date[1]) for date in dates if date}
+    lasts = {int(date[3]) for date in dates if date}
+    if len(firsts) != 1 or min(firsts) <= 12:
+        return False
+    return min(firsts) <= datetime.now(UTC).year % 100 and (
+        len(lasts) > 1 or min(firsts) > min(lasts)
+    )
 
 
 def _runs_through_midnight(time: np.ndarray, other_order: np.ndarray) -> bool:

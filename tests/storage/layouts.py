@@ -52,6 +52,8 @@ SAME = {
     "Proficy": "* exported\n[Data]\nTagname,TimeStamp,Value,DataQuality\nA.PV,@0,1.5,Good\n"
     "* A.PV,@0,9,Good\nA.PV,@1,2.5,Good\nA.SP,@0,3,Good\nA.SP,@1,4,Good\n",
     "JSON lines": '{"time": "@0", "A.PV": 1.5, "A.SP": 3}\n{"time": "@1", "A.PV": 2.5, "A.SP": 4}',
+    "JSON columns": '{"time": ["@0", "@1"], "A.PV": [1.5, 2.5], "A.SP": [3, 4]}',
+    "compact dates": "Date,Time,A.PV,A.SP\n20250314,08:00:00,1.5,3\n20250314,08:00:01,2.5,4\n",
     "cut off": PLAIN + "@2,9",
     "gzip": gzip.compress(PLAIN.encode()),
     "bzip2": bz2.compress(PLAIN.encode()),
@@ -82,5 +84,6 @@ CODED = {
         "Tag,Time,Value,StatusCode\nA.PV,@0,1.5,0x00960000\nA.PV,@1,2.5,1073741824",
         "opc-ua",
     ),
+    "wide status": ("Time,A.PV,Status\n@0,1.5,0\n@1,2.5,4\n", "[0]"),
     "wide": ("Time,A.PV,A.PV Quality\n@0,1.5,192\n@1,2.5,0\n", "[192]"),
 }

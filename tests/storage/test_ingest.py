@@ -77,6 +77,14 @@ def test_an_hour_that_repeats_where_the_zone_has_none_is_refused(store, tmp_path
     assert set(np.diff(list(stored(store)))) == {60}
 
 
+def test_times_that_a_spreadsheet_rounded_away_are_refused(store, tmp_path):
+    rows = (f"1.7419{i // 50}E+12,{i}" for i in range(100))
+    (path := tmp_path / "a.csv").write_text("\n".join(["Time,A.PV", *rows]))
+    with pytest.raises(LoopnudgeError, match="may have rounded the times"):
+        ingest_file(LOOP, path, store)
+    assert tag_names(store) == []
+
+
 def test_a_file_read_with_other_settings_replaces_its_earlier_reading(store, tmp_path):
     (path := tmp_path / "a.csv").write_text("Time,A.PV\n2025-03-14 09:00,1\n")
     wrong = ingest_file(LOOP, path, store)
@@ -138,8 +146,9 @@ def test_an_extract_that_relied_on_a_removed_one_is_ingested_again(store, tmp_pa
     assert ingest_file(LOOP, tmp_path / "b.csv", store).duplicates == 0
     assert stored(store) == {s: s / 2 for s in range(3, 8)}
     assert query(store, "FROM conflicts") == verify(store).problems == []
+    assert intake.remove(store, "a.csv") == ["a.csv is removed already."]
     with pytest.raises(LoopnudgeError, match="holds no extract"):
-        intake.remove(store, "a.csv")
+        intake.remove(store, "c.csv")
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -314,6 +314,7 @@ REFUSED = {
     "no readable time": PLAIN + ",1,2\n" * 10,
     'set decimal = ","': "Time\tB\n@0\t1,234\n",
     "holds '2.000'": "Time;B\n@0;1,5\n@1;2.000\n",
+    "start or end with the year": "Time,B\n25-03-14 08:00,1\n",
     "set time_unit": "Time,B\n45730.25,1\n45730.5,1\n",
     "no column that reads as a time": "A,B\n1,2\n3,4\n",
     "has times in PST": "Time,B\n@0 PST,1\n",

@@ -192,6 +192,7 @@ def test_a_crash_at_any_rename_or_removal_leaves_all_or_nothing(store, tmp_path,
         assert verify(copy).problems == []
         act(copy)
         assert stored(copy) == after
+        assert list(copy.root.glob(".scratch/*/*")) == []
     assert crashes >= 6
 
 
