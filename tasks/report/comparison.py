@@ -12,8 +12,9 @@ from loopnudge.campaign import Campaign, Request
 from loopnudge.decisions import Prediction
 from loopnudge.gains import Tuning
 from loopnudge.results import Label, Window
-from loopnudge.search import REFUTED, predict
+from loopnudge.search import predict
 from loopnudge.settings import Loop
+from loopnudge.trials import REFUTED
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,3 @@
-import os
 import re
 import shutil
 from dataclasses import replace
@@ -23,6 +22,7 @@ from tasks.campaign import Job
 from tasks.report import fleet_markdown, fleet_page, history, loop_markdown, loop_page
 from tasks.report.plots import proposal_png
 from tasks.testers import tune
+from tests.browser import CHROMIUM, needs_browser
 from tests.report.reading import BEGINS, BRISK, SLUGGISH, Page, ingest, new_loop, retune
 
 NAME = "../../<script>document.title='x'</script> \"a\" | *b* $\\frac$ {{ 7*7 }}"
@@ -32,8 +32,6 @@ RESPONSE = "Response against the specifications"
 OWN_ELEMENTS = {"html", "head", "meta", "title", "link", "style", "body", "header", "section"}
 OWN_ELEMENTS |= {"h1", "h2", "p", "strong", "code", "figure", "img", "figcaption", "div"}
 OWN_ELEMENTS |= {"table", "thead", "tbody", "tr", "th", "td"}
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-CHROMIUM = CHROMIUM or shutil.which("google-chrome")
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +136,7 @@ def test_the_command_overwrites_no_loop_file(copy):
     assert copy.loop_file.read_bytes() == before
 
 
-@pytest.mark.skipif(not (CHROMIUM or os.environ.get("CI")), reason="needs Chromium")
+@needs_browser
 def test_a_browser_shows_it_whole_and_loads_nothing(html, tmp_path):
     (path := tmp_path / "report.html").write_text(html, "utf-8")
     with sync_playwright() as playwright:
