@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -52,6 +53,8 @@ def parse_loop(text: str, source: str = "The loop file") -> Loop:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise LoopnudgeError(f"{source} is not valid TOML: {error}.{_hint(text, error)}") from None
+    if isinstance(name := document.get("name"), str):  # macOS may store an accent apart
+        document["name"] = unicodedata.normalize("NFC", name)
     if isinstance(zone := document.get("timezone"), str):
         document["timezone"] = zone_name(zone)
     return validate(Loop, document, source)

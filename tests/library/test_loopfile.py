@@ -67,6 +67,10 @@ def test_a_fault_is_named_once(old, new, message):
     assert str(caught.value).count("\n  ") == 1
 
 
+def test_an_accent_stored_apart_names_the_same_loop():
+    assert parse_loop(TEXT.replace("ü", "u\u0308")) == parse_loop(TEXT)
+
+
 def test_a_zone_in_another_case():
     assert parse_loop('timezone = "europe/berlin"\n' + TEXT).timezone.lower() == "europe/berlin"
 
