@@ -88,9 +88,11 @@ class ClosedLoop:
         for gain in self.loop_gains(pids, level):
             difference = 1 + gain
             # The winding number changes only where the curve crosses the negative real axis.
-            below = difference.imag[..., 1:] < 0
-            left = (difference.real[..., 1:-1] + difference.real[..., 2:]) < 0
-            crossings = (np.diff(below.view(np.int8), axis=-1) * left).sum(axis=-1)
+            real, imag = difference.real[..., 1:], difference.imag[..., 1:]
+            left = (
+                real[..., :-1] * np.abs(imag[..., 1:]) + real[..., 1:] * np.abs(imag[..., :-1]) < 0
+            )
+            crossings = (np.diff((imag < 0).view(np.int8), axis=-1) * left).sum(axis=-1)
             stable &= (crossings == 0) & (difference.real[..., [0, -1]] > 0).all(axis=-1)
             peaks.append(1 / np.abs(difference[..., -len(self.angles) :]).min(axis=-1))
         return Margins(stable, np.stack(peaks, axis=-1))

@@ -150,7 +150,7 @@ def _judge(
     if unexplained > WORST_RESIDUAL:
         contradiction = (
             f"no PID explains {level.op}: {residual:.0%} of its movement is left over, so look "
-            "for feedforward, an override or manual moves"
+            "for feedforward, an override, manual moves, or gains changed inside the window"
         )
     if level.action and level.action != structure.action:
         contradiction = (

@@ -1,0 +1,100 @@
+import shutil
+
+import pytest
+
+from loopnudge import LoopnudgeError, analyze, cut_windows
+from storage.export import write_csv
+from storage.store import Store
+from tasks import history
+from tasks.analyze import analysis_json, analyze_loop
+from tasks.ingest import ingest_file
+from tests.library.heater import CALM, RINGING, heater, keeping, record
+
+LOOP = heater()
+
+
+def add(store, series):
+    write_csv(series, path := store.root.parent / "extract.csv")
+    ingest_file(LOOP, path, store, None)
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store.open(tmp_path / "store", create=True)
+    for day in (0, 2, 4, 6):
+        add(store, record(LOOP, [RINGING, RINGING], day))
+    return store
+
+
+@pytest.fixture
+def cuts(store, monkeypatch):
+    """The days of March that are cut into windows after the first analysis."""
+    analyze_loop(LOOP, store)
+    days = []
+
+    def watched(loop, series, start, end):
+        days.append(start.day)
+        return cut_windows(loop, series, start, end)
+
+    monkeypatch.setattr(history, "cut_windows", watched)
+    return days
+
+
+def afresh(loop, store):
+    shutil.rmtree(store.loop_dir(loop.name) / "cache")
+    return analysis_json(analyze_loop(loop, store))
+
+
+def test_a_new_day_is_cut_with_only_its_neighbour(store, cuts):
+    add(store, record(LOOP, [CALM], day=8))
+    found = analysis_json(analyze_loop(LOOP, store))
+    assert (sorted(cuts), found["verdict"]) == ([9, 11], "pass")
+    assert found == afresh(LOOP, store)
+
+
+def test_new_specifications_relabel_without_identifying(store, cuts):
+    lenient = heater(specs={"overshoot": 40, "settling_time": 400})
+    assert (analyze_loop(LOOP, store).verdict, analyze_loop(lenient, store).verdict) == (
+        "fail",
+        "pass",
+    )
+    assert cuts == []
+
+
+def test_a_window_that_a_later_extract_completes_is_cut_again(store):
+    series = record(LOOP, [CALM], day=8)
+    add(store, keeping(series, slice(400)))
+    assert analyze_loop(LOOP, store).windows[-1].fault == "short"
+    add(store, series)
+    assert analyze_loop(LOOP, store).windows[-1].used
+
+
+def test_a_window_across_midnight_is_found_once_and_whole(tmp_path):
+    store, series = (
+        Store.open(tmp_path / "store", create=True),
+        record(LOOP, [RINGING] * 2, day=0.9975),
+    )
+    add(store, series)
+    expected = analyze(LOOP, cut_windows(LOOP, series)).windows
+    found = analyze_loop(LOOP, store).windows
+    assert [(w.step_time, w.used) for w in found] == [(w.step_time, True) for w in expected]
+
+
+def test_old_windows_keep_gains_and_labels_but_not_their_signals(store, monkeypatch):
+    monkeypatch.setattr(history, "MOST_WINDOWS", 4)
+    monkeypatch.setattr("loopnudge.analysis.MOST_WINDOWS", 4)
+    found = analyze_loop(LOOP, store).windows
+    assert [(w.fault, w.trace is None) for w in found] == [("old", True)] * 4 + [(None, False)] * 4
+    assert [(w.controller, w.label.passed) for w in found] == [(1, False)] * 8
+
+
+def test_a_damaged_cache_is_worked_out_again(store):
+    expected = analysis_json(analyze_loop(LOOP, store))
+    for path in store.loop_dir(LOOP.name).glob("cache/*/*"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert analysis_json(analyze_loop(LOOP, store)) == expected
+
+
+def test_a_mistyped_tag_gets_the_nearest(store):
+    with pytest.raises(LoopnudgeError, match="nearest: 'MODE'"):
+        analyze_loop(heater(outer={"mode": "MOOD"}), store)
