@@ -44,11 +44,12 @@ def ask_operator(job: Job, campaign: Campaign) -> str | None:
     form = RunInput.subclass_from_base_model_type(dialog.form(job, campaign))
     form = form.with_initial_data(description=dialog.description(job, campaign))
     # Before the question is journalled: a crash then repeats a notice, but never drops one.
-    request, last = campaign.pending, campaign.events[-1]
+    last, request = campaign.events[-1], campaign.requests[-1]
+    asked_by = {question.flow_run for question in request.questions}
     if isinstance(last, Declined):
         notify(job, campaign, last.reason)
-    elif request and not request.questions and campaign.waits_for == "approval":
-        notify(job, campaign)
+    elif campaign.waits_for == "approval" and str(run.id) not in asked_by:
+        notify(job, campaign)  # also when this run replaces a lost one, whose link is dead
     # A key that was never used, so the call below never returns an earlier answer.
     key, page = f"campaign-{campaign.opened.number}-event-{len(campaign.events)}", runs.link(run.id)
     journal.append(job.store, campaign, Asked(key=key, flow_run=str(run.id), link=page))

@@ -39,7 +39,8 @@ def summon(store: Store, campaign: Campaign, insist: bool = True) -> UUID | None
     """
     if not campaign.supervised:
         return None
-    with get_client(sync_client=True) as client:
+    # The watch and a flow often come at the same moment, and would each start a run.
+    with store.lock(f"summon-{campaign.opened.loop}"), get_client(sync_client=True) as client:
         if not (deployment := runs.tune_deployment(client, store)):
             return None
         found = client.read_flow_runs(

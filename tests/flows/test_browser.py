@@ -1,7 +1,6 @@
 """A whole campaign, answered in the real Prefect UI."""
 
 import os
-import shutil
 import signal
 import sys
 
@@ -10,13 +9,12 @@ from playwright.sync_api import expect, sync_playwright
 
 from storage.catalog import query
 from tasks.campaign import Job
+from tests.browser import CHROMIUM, needs_browser
 from tests.flows.serving import PATIENCE, Serving
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-CHROMIUM = next(filter(None, map(shutil.which, BROWSERS)), None)
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
-pytestmark = pytest.mark.skipif(not (CHROMIUM or os.environ.get("CI")), reason="needs Chromium")
+pytestmark = needs_browser
 
 
 class Rehearsal:

@@ -16,13 +16,17 @@ from tests.flows.serving import Serving, eventually
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 
-FAULTS = [
+UNTIL_THE_QUESTION = [
     "append opened flow",  # before the proposal is journalled
     "rename proposed flow",  # and after
     "append proposed runner flow",  # before the question
     "rename asked flow",  # after it, and before the run is suspended
-    "append asked server",  # the approval is on the server, and not yet in the journal
+]
+FROM_THE_APPROVAL = [
+    "append asked server flow",  # the approval is on the server, and not yet in the journal
     "rename answered flow",
+]
+FROM_THE_EXPORT = [
     "append asked command runner server flow",  # a power cut; the export is in, but not counted
     "rename measured flow",
     "append measured flow",  # before the outcome
@@ -69,16 +73,23 @@ def test_the_outcome_is_that_of_an_undisturbed_campaign(tmp_path):
     site = Site(tmp_path / "site").write_loop().with_history()
     expected, faults = undisturbed(site, tmp_path), site.folder / "faults"
     faults.mkdir()
-    for number, fault in enumerate(FAULTS):
-        (faults / f"{number:02}").write_text(fault)
+
+    def arm(stage):
+        assert not list(faults.iterdir())  # those before have all struck
+        for number, fault in enumerate(stage):
+            (faults / str(number)).write_text(fault)
+
+    arm(UNTIL_THE_QUESTION)
     begin(site.job, "operator", None)
 
     service = Restarting(site)
     try:
         approval = service.until(lambda serving: serving.shown(site))
+        arm(FROM_THE_APPROVAL)
         assert service.serving.answer(approval, "approve")
         delivery = service.until(lambda serving: (now := serving.shown(site)) != approval and now)
         assert delivery["request"].endswith("request 1, export")  # it was not asked twice
+        arm(FROM_THE_EXPORT)
         site.export(site.campaign.pending.proposal.tuning, folder=site.inbox)
         service.until(lambda serving: any(key.startswith("outcome") for key in serving.artifacts()))
     finally:
