@@ -96,7 +96,7 @@ def main() -> None:
         timed("other specifications", *analyze)
     labelled = sum(window["passed"] is not None for window in json.loads(output)["windows"])
     print(
-        f"{labelled} of {args.days * args.steps} steps labelled; {whole / yardstick:.0f} yardsticks",
+        f"{labelled} of {args.days * args.steps} labelled; {whole / yardstick:.0f} yardsticks",
         end="",
     )
     print(f"; a day takes {added / whole:.0%} of the whole")

@@ -95,8 +95,9 @@ class LawSearch:
         kp, kd, h = fit["kp"] * fit.sign, fit["kd"] * fit.sign, self.record.period
         # A skew between the tags' time stamps looks like a derivative time under a sample.
         # A filter slower than the derivative time is the mark of a filtered log.
-        artefact = kd < kp * max(0.5 * h, fit.law.tf) and not self.exact(fit)
-        if fit.law.derivative and (kd <= 0 or artefact):
+        # And nobody sets a derivative time longer than the integral time.
+        artefact = kd < kp * max(0.5 * h, fit.law.tf) or kd * abs(fit["ki"]) > kp**2
+        if fit.law.derivative and (kd <= 0 or (artefact and not self.exact(fit))):
             return False
         slack = (0.03 + abs(fit["ki"]) * h / max(kp, 1e-300)) * kp
         weight_fits = -kp - slack <= fit["weight"] * fit.sign <= slack

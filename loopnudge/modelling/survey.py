@@ -34,8 +34,10 @@ from loopnudge.smoother import recorded_response
 DRAWS = 64
 MOST_SAMPLES = 4000  # of a simulated step test
 SCREENINGS = 8
+FEW = 3  # windows
 # Effects on the closed loop's PV, as shares of the step.
 WORST_MISFIT = 0.08  # RMS, on a window left out of the fit
+WORST_MISFIT_AMONG_FEW = 0.12  # where that leaves out a third of the record or more
 UPSET = 0.10  # peak
 CHANGE = 0.05  # peak
 CHANGE_AMONG_FEW = 0.15  # up to three windows also differ by their direction and operating point
@@ -127,7 +129,7 @@ class _Fitted:
         return len(found.dropped) > before
 
     def drop_stale(self, found: Survey) -> bool:
-        least = CHANGE if len(self.runs) > 3 else CHANGE_AMONG_FEW
+        least = CHANGE if len(self.runs) > FEW else CHANGE_AMONG_FEW
         for level, screen in enumerate(self.screens):
             split = screen.split()
             if split and self._peak(level, split.curve, len(self.runs) - 1) > least:
@@ -177,11 +179,12 @@ class _Fitted:
         errors, count = np.array([self._left_out_errors(), self._replay_errors()]), len(self.runs)
         misfit = float(np.median(np.sqrt(np.mean(errors**2, axis=-1)), axis=-1).max())
         checked = "a step that it was not fitted to" if count > 1 else "its one step"
-        if not misfit <= WORST_MISFIT:
+        allowed = WORST_MISFIT_AMONG_FEW if 1 < count <= FEW else WORST_MISFIT
+        if not misfit <= allowed:
             return replace(
                 found,
-                summary=f"No model: the best low-order plant misses {checked} by {misfit:.0%} of "
-                f"the step (RMS), and {WORST_MISFIT:.0%} is the most allowed.",
+                summary=f"No model: the best low-order plant misses {checked} by {misfit:.1%} of "
+                f"the step (RMS), and {allowed:.0%} is the most allowed.",
             )
 
         rng = np.random.default_rng(0)
