@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from loopnudge.arrays import Array
 from loopnudge.noise import noise_level
@@ -73,10 +74,20 @@ class Signal:
         """Values on the grid, never ramping up to the setpoint step at `jump` before it came."""
         if self._by_exception(period):
             return self.hold(grid + 0.25 * period)
-        values = np.interp(grid, self.time, self.value)
-        last = np.searchsorted(self.time, jump - 1e-6) - 1
-        if last >= 0:
-            values[(grid > self.time[last]) & (grid < jump - 1e-6)] = self.value[last]
+        time, value = self.time, self.value
+        after = int(np.searchsorted(time, jump - 1e-6))
+        if self.compressed and 0 < after < len(time):
+            # It rested until the step, and a response bends where a straight line would not.
+            if time[after - 1] < jump - 1.5 * period:
+                time, value = (
+                    np.insert(time, after, jump - period),
+                    np.insert(value, after, value[after - 1]),
+                )
+            values = PchipInterpolator(time, value)(grid.clip(time[0], time[-1]))
+        else:
+            values = np.interp(grid, time, value)
+        if after:
+            values[(grid > self.time[after - 1]) & (grid < jump - 1e-6)] = self.value[after - 1]
         return values
 
     def _by_exception(self, period: float) -> bool:
@@ -99,6 +110,15 @@ class Signal:
     def compressed(self) -> bool:
         """Compression drops samples here and there; an outage drops them in one stretch."""
         return bool(np.mean(self.intervals > 1.5 * self.period) > 0.02)
+
+    @property
+    def tolerance(self) -> float:
+        """About the compression's: how far a sample lies from the line between its neighbours."""
+        if len(self.time) < 3:
+            return 0.0
+        share = self.intervals[:-1] / (self.time[2:] - self.time[:-2])
+        line = self.value[:-2] + share * (self.value[2:] - self.value[:-2])
+        return float(np.median(np.abs(self.value[1:-1] - line)))
 
     def end_of_record(self, duration: float) -> float:
         """A compressed tag may rest after its last sample, unless it went bad."""

@@ -62,7 +62,7 @@ def present_tuning(
         tuning = Tuning(*(each for each in gains if each))
         if latest and (differences := disagreements(latest.fits, tuning)):
             notes.append(
-                f"The step of {latest.step_time:%Y-%m-%d %H:%M %Z} disagrees with the declared "
+                f"The step of {loop.local(latest.step_time)} disagrees with the declared "
                 f"gains: {'; '.join(differences)}. Check the loop file's gains and form."
             )
         elif not latest and seen and loop.typed(seen) != loop.typed(tuning):
@@ -80,7 +80,7 @@ def present_tuning(
         if not np.allclose(rough, seen.as_array().reshape(-1, 4)[:, :2], rtol=ROUGHLY, atol=0):
             return None, notes
         notes.append(
-            f"The gains were last identified at {since:%Y-%m-%d %H:%M %Z}; later steps show them "
+            f"The gains were last identified at {loop.local(since)}; later steps show them "
             "only roughly. Check them against the controller."
         )
     return loop.typed(seen), notes

@@ -65,7 +65,7 @@ def resting_at_limit(loop: Loop, windows: Sequence[Window]) -> Diagnosis | None:
         return None
     return Diagnosis(
         "saturated",
-        f"After the step of {latest.step_time:%Y-%m-%d %H:%M %Z}, {latest.reason}.",
+        f"After the step of {loop.local(latest.step_time)}, {latest.reason}.",
         "No gains can move an output past its limit. Check the valve's size, the load and the "
         "limits, or record a step that the output can follow, and ingest it.",
     )
@@ -84,7 +84,7 @@ def lacking_history(loop: Loop, windows: Sequence[Window], gains_known: bool) ->
         return Diagnosis(
             "unknown_gains",
             f"The gains that run now cannot be told from the step of "
-            f"{vague[-1].step_time:%Y-%m-%d %H:%M %Z}: {vague[-1].reason}.",
+            f"{loop.local(vague[-1].step_time)}: {vague[-1].reason}.",
             "Read them off the controller and declare them in the loop file, as gains or "
             "faceplate, with any feedforward tag.",
         )
@@ -95,7 +95,7 @@ def lacking_history(loop: Loop, windows: Sequence[Window], gains_known: bool) ->
     return Diagnosis(
         "no_step",
         f"None of the {len(windows)} setpoint changes can be used. At "
-        f"{example.step_time:%Y-%m-%d %H:%M %Z}, for one, {example.reason}."
+        f"{loop.local(example.step_time)}, for one, {example.reason}."
         if len(windows) > 1
         else f"The one setpoint change cannot be used: {example.reason}.",
         test,

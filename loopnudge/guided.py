@@ -24,7 +24,8 @@ from loopnudge.results import METRICS
 from loopnudge.safety import Guard
 from loopnudge.space import MANY_TUNINGS, GainSpace
 
-TARGET = 0.97  # a little above the confidence that a result needs, since the test will move it
+# The chance to aim for is above the confidence that a result needs, since the test will move it.
+FIRST_TARGET, LATER_TARGET = 0.97, 0.99
 LEAST_TARGET, RISK_PRICE = 0.92, 10.0
 SPARSITY = 0.1  # weight of the L1 distance beside the Euclidean
 IMPLAUSIBILITY = 0.25  # share added to the cost for each unit of LOF past the cut
@@ -48,10 +49,11 @@ def search(
     space: GainSpace,
     history: Sequence[Array],
     avoided: Sequence[Array],
+    target: float,
     rng: np.random.Generator,
 ) -> Candidate | None:
     """The nearest safe tuning with the target chance, or else about the best, if any is safe."""
-    pool = _Pool(predictor, guard, space, history, avoided)
+    pool = _Pool(predictor, guard, space, history, avoided, target)
     pool.verify(np.clip(np.zeros((1, space.free.sum())), *space.box))
     pool.add(_cloud(space, rng))
     for turn in range(ROUNDS):
@@ -64,8 +66,8 @@ def search(
         pool.add(np.vstack([*pool.linear_steps(centres, radii), *clouds]))
         if turn % 2:
             pool.verify(pool.points[[pool.best()]])
-    for targets in ([TARGET, 0.985], [0.975, 0.99, 0.998]):
-        pool.verify(pool.points[np.unique([pool.best(target) for target in targets])])
+    for risks in ([1, 0.5], [0.85, 0.35, 0.07]):
+        pool.verify(pool.points[np.unique([pool.best(risk) for risk in risks])])
     return pool.choice()
 
 
@@ -128,8 +130,9 @@ class _Pool:
         space: GainSpace,
         history: Sequence[Array],
         avoided: Sequence[Array],
+        target: float,
     ) -> None:
-        self.predictor, self.guard, self.space = predictor, guard, space
+        self.predictor, self.guard, self.space, self.target = predictor, guard, space, target
         self.history, self.avoided = (
             space.to_points(np.reshape(rows, (-1, len(space.baseline))))
             for rows in (history, avoided)
@@ -185,11 +188,12 @@ class _Pool:
         exact = np.isin(np.arange(len(self.points))[rows], self.verified)[:, None]
         return self.slack[rows] + np.where(exact, bias, bias.clip(-0.5, 0.5)), spread.clip(max=0.5)
 
-    def best(self, target: float = TARGET) -> int:
+    def best(self, risk: float = 1.0) -> int:
+        """`risk` scales the chance of failing that the target allows."""
         slack, spread = self._corrected(slice(None))
         log_chance = log_ndtr(slack[:, :_SPECS] / spread).sum(axis=1)
         log_chance[self.verified] = np.log(np.maximum(self.chances, 1e-300))
-        return self._pick(np.exp(log_chance), slack, self.cost, target)
+        return self._pick(np.exp(log_chance), slack, self.cost, 1 - risk * (1 - self.target))
 
     @staticmethod
     def _pick(chance: Array, slack: Array, cost: Array, target: float) -> int:
@@ -216,7 +220,7 @@ class _Pool:
         nudged = self.slack[-centres.size :].reshape(len(indices), size, -1)
         slopes = (nudged - self.slack[indices][:, None]) / nudges[..., None]
         slack, spread = self._corrected(indices)
-        slack[:, :_SPECS] -= (ndtri(TARGET) + 0.1) * spread
+        slack[:, :_SPECS] -= (ndtri(self.target) + 0.1) * spread
         return [
             point
             for i, centre in enumerate(centres)
@@ -231,7 +235,7 @@ class _Pool:
         cost = self.cost[self.verified]
         chances = np.array(self.chances)
         # A little less chance is better than a much larger change.
-        dearer = 1 + RISK_PRICE * np.maximum(TARGET - chances, 0)
+        dearer = 1 + RISK_PRICE * np.maximum(self.target - chances, 0)
         best = self._pick(chances, slack, cost * dearer, LEAST_TARGET)
         room = slack[best, _SPECS:]
         if room.min() < -1e-9 or not np.isfinite(cost[best]):

@@ -51,6 +51,7 @@ class Trace:
     pv: Array  # (levels, samples): outer, then inner
     op: Array  # (levels, samples)
     missing: Array  # (samples,) bool: lone bad samples, filled in and left out of fits
+    bend: float = 0.0  # how far compression may have bent the outer PV
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,8 @@ class _Search:
         avoided = [(t.ran or t.proposed).as_array() for t in self.trials if t.fate != "measured"]
         history = [controller.tuning.as_array() for controller in self.history]
         rng = np.random.default_rng([self.loop.tuning.seed, len(self.trials)])
-        best = guided.search(self.predictor, self.guard, self.space, history, avoided, rng)
+        target = guided.LATER_TARGET if self.tests else guided.FIRST_TARGET
+        best = guided.search(self.predictor, self.guard, self.space, history, avoided, target, rng)
         if best is None:
             return Outcome(
                 "not_found",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -215,6 +216,10 @@ class Loop(Table):
     def tags(self) -> list[str]:
         named = [self.outer.sp, *(tag for level in self.levels.values() for tag in level.tags)]
         return list(dict.fromkeys(named))
+
+    def local(self, time: datetime) -> str:
+        """A time as the loop's operators know it."""
+        return f"{time.astimezone(ZoneInfo(self.timezone)):%Y-%m-%d %H:%M:%S %Z}"
 
     def typed(self, tuning: Tuning) -> Tuning:
         """The nearest tuning that can be typed into the controllers."""

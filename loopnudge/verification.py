@@ -38,8 +38,8 @@ def find_test(
         raise UnusableExportError(f"{loop.outer.sp} makes no step near {size:+g} in it. {again}")
     if not (later := [window for window in steps if window.step_time > after]):
         raise UnusableExportError(
-            f"Its last step, at {steps[-1].step_time:%Y-%m-%d %H:%M:%S %Z}, is older than the "
-            f"proposal, which knew the history up to {after:%Y-%m-%d %H:%M:%S %Z}. {again}"
+            f"Its last step, at {loop.local(steps[-1].step_time)}, is older than the "
+            f"proposal, which knew the history up to {loop.local(after)}. {again}"
         )
 
     def rank(window: Window) -> tuple[bool, ...]:
@@ -54,7 +54,7 @@ def find_test(
             return Measurement(window.step_time, proposed, True, True, (f"In it {window.reason}.",))
     elif not _is_measured(loop, window):
         raise UnusableExportError(
-            f"The step at {window.step_time:%Y-%m-%d %H:%M:%S %Z} cannot be used: "
+            f"The step at {loop.local(window.step_time)} cannot be used: "
             f"{window.reason}. If the test was aborted, say so. Otherwise: {again}"
         )
     notes = []
@@ -64,7 +64,7 @@ def find_test(
         return Measurement(window.step_time, proposed, True, False, tuple(notes))
     if window.tuning is None:
         raise UnusableExportError(
-            f"The step at {window.step_time:%Y-%m-%d %H:%M:%S %Z} does not show the proposed "
+            f"The step at {loop.local(window.step_time)} does not show the proposed "
             f"gains, nor which others ran: {window.reason}. Check the controller. {again}"
         )
     differences = "; ".join(disagreements(window.fits, proposed))

@@ -44,6 +44,7 @@ class Mismatch:
     variances: Array  # (h, w)
     amplitude: float = 0.0  # of the error that repeats
     nugget: float = 0.0  # of disturbances, which do not
+    floor: float = 0.0  # error that all records share, and so none can show
 
     @classmethod
     def learn(cls, features: Array, information: Array, scores: Array) -> Mismatch:
@@ -86,10 +87,10 @@ class Mismatch:
         variance = np.maximum(amplitude**2 - (weights * cross).sum(axis=-1), 0)
         beyond = caution * EXTRAPOLATION * cdist(features, self.features).min(axis=1)
         mean = np.einsum("hmw,hw->mh", weights, self.estimates)
-        return mean, np.sqrt(variance + beyond**2).T
+        return mean, np.sqrt(variance + beyond**2 + self.floor**2).T
 
     def alone(self, windows: Array) -> tuple[Array, Array]:
         """The same, for these windows, each from its own record only."""
         estimates, variances = self.estimates[:, windows].T, self.variances[:, windows].T
         trust = BROAD**2 / (BROAD**2 + variances)
-        return trust * estimates, np.sqrt(trust * variances)
+        return trust * estimates, np.sqrt(trust * variances + self.floor**2)

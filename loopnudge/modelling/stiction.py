@@ -23,14 +23,13 @@ from loopnudge.modelling.shapes import fit_shapes
 from loopnudge.modelling.stage_fit import StageFit
 
 LEAST_MISFIT = 0.015  # of the output's range; a valve that does less harm can be lived with
-IMPROVEMENT = 0.55  # the sticking valve must leave less than this share of the misfit
+IMPROVEMENT = 0.35  # the sticking valve must leave less than this share of the misfit
 IMPROVEMENT_ON_ONE = 0.8  # the same, against a plant fitted to each window alone
-PRICE, JUMP_PRICE = 20.0, 3.5  # χ² that a valve must earn for each window, and each jump
+PRICE, REVERSAL_PRICE = 10.0, 5.0  # χ² that a valve must earn for each window, and each turn
 FEWEST_REVERSALS = 3  # a valve that never moves looks just like a load that is being rejected
 DITHER = 4.0  # standard deviations; noise on OP keeps a valve with a narrower band moving
 CELLS = 250
 SCATTER = 0.2  # of the band, from one jump to the next
-ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -56,24 +55,33 @@ def find_stiction(data: Experiments, sign: float, noise: float) -> Stiction | No
     cells = _Cells(data)
     bands = float(np.median(np.ptp(cells.op, axis=1))) * np.geomspace(0.03, 0.8, 14)
     tried = []
-    for find in (cells.staircase, cells.backlash):
-        fit, valve = free, _Valve(0.0, data.input)
-        for turn in range(ROUNDS):
+    # A linear plant explains a hunting valve by a dead time that is not there.
+    prompt = free.x.copy()
+    prompt[free.problem.shape.delay_index] /= 3
+    starts = free, StageFit.starting_at(free.problem, prompt), free
+    for find, fit, rounds in zip(
+        (cells.staircase, cells.staircase, cells.backlash), starts, (4, 4, 2), strict=True
+    ):
+        valve = _Valve(0.0, data.input)
+        for turn in range(rounds):
             valve = find(fit, valve, bands)
             if not np.ptp(valve.stem):
                 break
-            fit = fit_shapes(data.driven_by(valve.stem), sign, curves=False, most=3).best
+            before, fit = (
+                fit,
+                fit_shapes(data.driven_by(valve.stem), sign, curves=False, most=3).best,
+            )
             tried.append((fit, valve))
-            if find == cells.backlash and turn:
-                break
-            if np.median(_misfits(fit) / _misfits(free)) > 0.85 - 0.15 * turn:
+            stalled = turn and fit.problem.count * np.log(before.variance / fit.variance) < 5
+            if stalled or np.median(_misfits(fit) / _misfits(free)) > 1 - 0.2 * turn:
                 break
 
     def beats(fit: StageFit, valve: _Valve, rival: StageFit) -> bool:
         evidence = fit.problem.count * np.log(rival.variance / fit.variance)
-        hunts = _reversals(valve.stem) >= FEWEST_REVERSALS and valve.band > DITHER * noise
+        reversals = _reversals(valve.stem)
+        hunts = reversals >= FEWEST_REVERSALS and valve.band > DITHER * noise
         better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
-        return bool(hunts and better and evidence > PRICE * len(data) + JUMP_PRICE * valve.jumps)
+        return bool(hunts and better and evidence > PRICE * len(data) + REVERSAL_PRICE * reversals)
 
     if not (tried := [pair for pair in tried if beats(*pair, free)]):
         return None

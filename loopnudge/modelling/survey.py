@@ -34,6 +34,8 @@ from loopnudge.smoother import recorded_response
 DRAWS = 64
 MOST_SAMPLES = 4000  # of a simulated step test
 SCREENINGS = 8
+BEND = 0.25  # the share of a compression's tolerance that repeats from step to step
+DOUBT = 0.3  # the share of the misfit that may be the plant's, though it looks like disturbance
 FEW = 3  # windows
 # Effects on the closed loop's PV, as shares of the step.
 WORST_MISFIT = 0.08  # RMS, on a window left out of the fit
@@ -139,7 +141,7 @@ class _Fitted:
                 )
                 words = f"in the inner loop, {words}" if level else words
                 found.changes.append(PlantChange(time, ratio, words))
-                reason = f"the plant changed before the step of {time:%Y-%m-%d %H:%M %Z}: {words}"
+                reason = f"the plant changed before the step of {self.loop.local(time)}: {words}"
                 found.dropped |= {
                     r.window.step_time: ("stale", reason) for r in self.runs[: split.first]
                 }
@@ -193,10 +195,13 @@ class _Fitted:
             inner[:] = [inner[i] for i in rng.permutation(DRAWS)]
         # A few windows understate how much the next one may differ.
         power = np.mean(errors**2, axis=1).max(axis=0) * (1 + 2 / count)
+        mismatch = Mismatch.learn(*_evidence(self.loop, self.model, self.runs))
+        bends = [trace_of(run.window).bend / abs(run.window.step) for run in self.runs]
+        floor = np.hypot(BEND * np.median(bends), DOUBT * misfit / np.sqrt(count))
         model = replace(
             self.model,
             plants=(*self.model.plants, *zip(*stages, strict=True)),
-            mismatch=Mismatch.learn(*_evidence(self.loop, self.model, self.runs)),
+            mismatch=replace(mismatch, floor=float(floor)),
             usual_step=float(np.median(np.abs(self.outer.problem.data.steps))),
             step_times=tuple(run.window.step_time for run in self.runs),
             scatter=np.sqrt(np.maximum(slow_part(power), power.mean()))[self.predictor.plotted],

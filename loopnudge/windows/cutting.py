@@ -214,7 +214,9 @@ class _History:
         missing = np.any([near[tag].missing(grid, period) for tag in self.measured], axis=0)
         pv, op = aligned(self.measured[::2]), aligned(self.measured[1::2])
         recorded = {tag: near[tag].recorded(grid, period) for tag in self.measured}
-        return Trace(period, first, sp, pv, op, missing), recorded
+        outer = self.loop.outer.pv
+        bend = near[outer].tolerance * float(1 - recorded[outer].mean())
+        return Trace(period, first, sp, pv, op, missing, bend), recorded
 
     def _identify(
         self,
