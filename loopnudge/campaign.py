@@ -115,7 +115,7 @@ class Campaign:
     @property
     def superseded(self) -> bool:
         """Whether it ended because its baseline or its tags were no longer the loop's."""
-        return bool(self.closed and self.closed.status == "stopped" and not self.closed.name)
+        return bool(self.closed and not self.closed.settings)
 
     @property
     def supervised(self) -> bool:

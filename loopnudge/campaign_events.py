@@ -113,7 +113,7 @@ class Closed(Timed):
     status: Ending
     reason: str
     settings: str  # fingerprints: the outcome is repeated for as long as both hold
-    data: str
+    data: str  # both are empty where the campaign was superseded
     data_until: datetime | None = None
     result: Tuning | None = None
     nearest: Tuning | None = None
