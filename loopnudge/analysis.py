@@ -94,6 +94,11 @@ def analyze(
 def with_baseline(loop: Loop, analysis: Analysis, known: KnownGains) -> Analysis:
     """Work out again, cheaply, which gains run now and how they fare."""
     baseline, notes = present_tuning(loop, analysis.windows, analysis.controllers, known)
+    if loop.specs.settling_time >= loop.step_test.duration:
+        notes.append(
+            "The step test ends before the settling time that is allowed, so it cannot show "
+            "whether PV settles. Lengthen step_test.duration."
+        )
     label, diagnosis = None, analysis.diagnosis
     if baseline and analysis.model:
         predictor = Predictor(loop, analysis.model)

@@ -81,12 +81,19 @@ def lacking_history(loop: Loop, windows: Sequence[Window], gains_known: bool) ->
     if any(window.used for window in windows) and gains_known:
         return None
     if vague:
+        advice = (
+            "Read them off the controller and declare them in the loop file, as gains or faceplate."
+        )
+        if any(fit.contradicted for fit in vague[-1].fits):
+            advice = (
+                "Check the loop file's tags, and name any mode or feedforward tag. If they are "
+                f"right, record a clean step. {test}"
+            )
         return Diagnosis(
             "unknown_gains",
             f"The gains that run now cannot be told from the step of "
             f"{loop.local(vague[-1].step_time)}: {vague[-1].reason}.",
-            "Read them off the controller and declare them in the loop file, as gains or "
-            "faceplate, with any feedforward tag.",
+            advice,
         )
     if not windows:
         return Diagnosis("no_step", f"{loop.outer.sp} never steps in this history.", test)

@@ -83,6 +83,17 @@ def bounds_reached(space: GainSpace, gains: Array) -> list[str]:
     return [f"the bound on {GAIN_NAMES[i]}" for i in np.flatnonzero(held)]
 
 
+def remedy(loop: Loop, nearest: Tuning | None, prediction: Prediction | None) -> str:
+    """What to do when no tuning is found."""
+    valve = loop.inner or loop.outer
+    if nearest and prediction and prediction.label.chances["steady_state_error"] < 0.5:
+        if not nearest.outer.ki:
+            return "The controller needs an integral: give outer.ki bounds in [tuning.bounds]."
+        if set(prediction.op_range) & set(valve.output_limits or ()):
+            return f"{valve.op} reaches its limit in this step test, so try a smaller step."
+    return "Relax the specification or limit that binds, or give the gains more room in [tuning]."
+
+
 def abort_rule(loop: Loop, label: Label | None, noise: float) -> str:
     """Stated from the new setpoint, since the test may start from any operating point."""
     size = loop.step_test.size

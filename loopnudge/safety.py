@@ -1,14 +1,17 @@
-"""What a step test must not be expected to do. It is as good as the plant model, and no better."""
+"""What a step test must not be expected to do. No check is better than its plant model."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from loopnudge.arrays import Array
 from loopnudge.modelling.predictor import Draws, Predictor
+from loopnudge.space import GainSpace
 
 CAUTIOUS = 0.95  # the quantile of the ensemble that must be safe
 LEAST_STABLE = 0.98
+RINGING = 25.0  # percent overshoot
 BROKEN = -10.0  # the slack of an unstable loop
 
 
@@ -19,7 +22,10 @@ class Guard:
         self.predictor, loop = predictor, predictor.loop
         now = predictor.draws(baseline[None])
         present = np.quantile(now.sensitivity[0], CAUTIOUS, axis=0) * (1 + 1e-9)
-        self.sensitivity = np.maximum(loop.safety.max_sensitivity, present)
+        # An unstable loop's sensitivity has no meaning, and so excuses nothing.
+        self.sensitivity = np.maximum(
+            loop.safety.max_sensitivity, present * (now.stable.mean() > 0.5)
+        )
         overshoot = float(np.median(now.metrics[0, :, 3]))
         self.overshoot = max(2 * loop.specs.overshoot, min(overshoot, 90) + 10)
         self.noise = 3 * predictor.model.noise
@@ -53,3 +59,11 @@ class Guard:
 
     def allows(self, gains: Array) -> Array:
         return self.slack(self.predictor.draws(gains)).min(axis=1) >= 0
+
+
+def no_hotter(ran: Array, overshoots: Array, space: GainSpace, gains: Array) -> Array:
+    """The one check without a model: no gain rises above the nearest tuning's, if that one rings."""
+    nearest = cdist(space.to_points(gains), space.to_points(ran)).argmin(axis=1)
+    ceiling = np.maximum(1.01 * ran[nearest], space.low)
+    hotter = (gains > ceiling)[:, np.arange(gains.shape[1]) % 4 < 3].any(axis=1)
+    return ~(hotter & (overshoots[nearest] > RINGING))

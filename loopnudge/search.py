@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from loopnudge import explain, guided
 from loopnudge.ace import Observation, next_step
+from loopnudge.ace.region import SafetyCheck
 from loopnudge.analysis import PASSING, Analysis, controller_of
 from loopnudge.decisions import CONFIDENCE, Outcome, Prediction, Proposal, Strategy, Trial
 from loopnudge.gains import Tuning
 from loopnudge.modelling.predictor import Predictor
 from loopnudge.noise import noise_level
 from loopnudge.results import Label
-from loopnudge.safety import Guard
+from loopnudge.safety import Guard, no_hotter
 from loopnudge.settings import Loop
 from loopnudge.space import GainSpace
 from loopnudge.trials import PlantTest
@@ -118,11 +119,9 @@ class _Search:
         target = guided.LATER_TARGET if self.tests else guided.FIRST_TARGET
         best = guided.search(self.predictor, self.guard, self.space, history, avoided, target, rng)
         if best is None:
-            return Outcome(
-                "not_found",
+            return self._not_found(
                 "No tuning within the bounds is expected to be stable and to keep "
-                f"{' and '.join(self.guard.names)}. Use a smaller step, or widen the bounds or "
-                "those limits.",
+                f"{' and '.join(self.guard.names)}."
             )
         tuning = Tuning.from_array(best.gains)
         if ending := self._reason_to_stop(best.chance):
@@ -161,6 +160,13 @@ class _Search:
             return self._not_found(f"The last {BLIND_PATIENCE} tests came no nearer to passing.")
         return self.ace()
 
+    def _blind_check(self) -> SafetyCheck | None:
+        seen = [(c.tuning.as_array(), c.label) for c in self.analysis.controllers if c.label]
+        if not seen:
+            return None
+        overshoots = np.array([label.metrics["overshoot"].low for _, label in seen])
+        return partial(no_hotter, np.array([gains for gains, _ in seen]), overshoots, self.space)
+
     def ace(self) -> Proposal | Outcome:
         history = [
             Observation(c.tuning.as_array(), c.label.chance, margin=_margin(c.label))
@@ -175,7 +181,7 @@ class _Search:
                 trials.append(Observation(gains, test.chance, margin=_margin(test.label)))
             elif trial.fate != "measured":  # an unusable test says nothing about its gains
                 trials.append(Observation(gains, fate=trial.fate))
-        safe = self.guard.allows if self.guard else None
+        safe = self.guard.allows if self.guard else self._blind_check()
         step = next_step(self.space, history, trials, self.tests_left, safe, self.loop.tuning.seed)
         if step.gains is None:
             return self._not_found(f"No tested tuning passes, and {step.reason}.")
@@ -234,7 +240,7 @@ class _Search:
             held = explain.bounds_reached(self.space, nearest.as_array())
             if held := [*held, binding] if binding else held:
                 words.append(f"It is held back by {' and '.join(held)}.")
-        words.append("Relax the specification that binds, or give the gains more room in [tuning].")
+        words += [explain.remedy(self.loop, nearest, prediction), *self.analysis.notes]
         return Outcome("not_found", " ".join(words), nearest=nearest, prediction=prediction)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from itertools import compress
 from math import ceil
 
 import numpy as np
@@ -84,5 +85,5 @@ def _blocks(loop: Loop, spans: Sequence[Coverage], length: float, overlap: float
             since = last[rows & (last < start)].max(initial=-np.inf)
             until = first[rows & (first > end)].min(initial=np.inf)
             read |= rows & (last >= since) & (first <= until)
-        keys[number] = digest(settings, number, [spans[i] for i in np.flatnonzero(read)])
+        keys[number] = digest(settings, number, list(compress(spans, read)))
     return keys

@@ -130,6 +130,8 @@ def _judge(
     record, level, period, sign = search.record, search.level, search.regressors.period, fit.sign
     fit, lead_error = _timed(search, fit)
     gains = Gains(*(max(0.0, sign * fit[term]) for term in ("kp", "ki", "kd")))
+    if gains.kp < EXACT * gains.ki * record.period:  # an integral-only controller, and rounding
+        gains = replace(gains, kp=0.0)
     gains = replace(gains, tf=fit.law.tf if fit.law.derivative else 0.0)
     errors = _errors(search, fit, gains, lead_error)
     weight, lead = _weight_and_lead(fit, gains, record.period, period)

@@ -31,11 +31,11 @@ class PlantModel:
     limits: tuple[tuple[float | None, float | None], ...]  # of each level's OP
     noise: float  # standard deviation of the outer PV's
     test: Conditions  # of the loop file's step test
+    usual_step: float  # the size of the windows' steps
     whitening: Whitening
     mismatch: Mismatch | None = None
     step_times: tuple[datetime, ...] = ()  # of the mismatch's windows
     scatter: Array | None = None  # RMS error of steps left out of the fit, over time, by the step
-    usual_step: float = 0.0  # the size of step for which the scatter holds
 
 
 def step_response(stage: Stage, duration: float) -> Array:

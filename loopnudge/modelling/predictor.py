@@ -68,7 +68,7 @@ class Predictor:
         sp = np.ones((len(gains), self.samples))
         response = self._straight.run(self._pids(gains, cases, limited=False), sp)[0][0, :, 0]
         sampled = response[:, (np.geomspace(0.01, 1, 24) * (self.samples - 1)).astype(int)]
-        place = np.array([[case.step, case.pv] for case in cases]) / self.model.test.step
+        place = np.array([[case.step, case.pv] for case in cases]) / self.model.usual_step
         return np.c_[np.nan_to_num(sampled, nan=3).clip(-1, 3) / np.sqrt(6), place * [0.05, 0.03]]
 
     def disturbed(self, gains: Array, cases: Sequence[Conditions], added: Array) -> Array:

@@ -97,6 +97,7 @@ class _Fitted:
             limits=tuple(_limits(runs, level) for level in range(len(loop.levels))),
             noise=float(np.median([noise_level(trace_of(window).pv[0]) for window in windows])),
             test=replace(test, step=loop.step_test.size, structures=runs[-1].structures),
+            usual_step=float(np.median([abs(window.step) for window in windows])),
             whitening=Whitening(self.outer.problem.shape, self.outer.x, self.outer.variance),
         )
         self.predictor = Predictor(loop, self.model)
@@ -175,14 +176,14 @@ class _Fitted:
         return slow_part(recorded - self.predictor.replayed(self.gains, self.cases))
 
     def finish(self, found: Survey) -> Survey:
-        if self.predictor.stable(self.gains, self.cases).mean() <= 0.5:
-            summary = "No model: the best low-order plant is unstable with the gains that ran."
-            return replace(found, summary=summary)
         errors, count = np.array([self._left_out_errors(), self._replay_errors()]), len(self.runs)
         misfit = float(np.median(np.sqrt(np.mean(errors**2, axis=-1)), axis=-1).max())
         checked = "a step that it was not fitted to" if count > 1 else "its one step"
         allowed = WORST_MISFIT_AMONG_FEW if 1 < count <= FEW else WORST_MISFIT
         if not misfit <= allowed:
+            if self.predictor.stable(self.gains, self.cases).mean() <= 0.5:
+                summary = "No model: the best low-order plant is unstable with the gains that ran."
+                return replace(found, summary=summary)
             return replace(
                 found,
                 summary=f"No model: the best low-order plant misses {checked} by {misfit:.1%} of "
@@ -202,7 +203,6 @@ class _Fitted:
             self.model,
             plants=(*self.model.plants, *zip(*stages, strict=True)),
             mismatch=replace(mismatch, floor=float(floor)),
-            usual_step=float(np.median(np.abs(self.outer.problem.data.steps))),
             step_times=tuple(run.window.step_time for run in self.runs),
             scatter=np.sqrt(np.maximum(slow_part(power), power.mean()))[self.predictor.plotted],
         )

@@ -29,6 +29,12 @@ def test_gains_and_structure_are_found_without_being_told(action, weight, acts_o
     assert tuple(vars(window.fits[0].structure).values()) == (action, weight, acts_on)
 
 
+@pytest.mark.parametrize("gains", [Gains(3.0), Gains(0.0, 0.012)], ids=["P", "I"])
+def test_a_term_that_is_absent_is_exactly_zero(gains):
+    found = windows(heater(), [Tuning(gains)])[0].tuning.as_array()
+    assert found == pytest.approx(Tuning(gains).as_array(), rel=1e-6, abs=0)
+
+
 def test_both_controllers_of_a_cascade_are_found_at_the_papers_noise():
     (window,) = windows(compressor("cascade"), [BASELINES["cascade"]])
     assert window.tuning.as_array() == pytest.approx(BASELINES["cascade"].as_array(), rel=1e-3)

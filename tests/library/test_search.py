@@ -189,6 +189,26 @@ def test_without_a_model_it_says_so_and_takes_a_small_step():
     assert GainSpace.around(LOOP, RINGING).distance(proposal.tuning.as_array()) <= 1.01
 
 
+def test_without_a_model_a_ringing_loop_gets_no_higher_gain():
+    hot = Tuning(Gains(7.5, 0.08))
+    blind = replace(analyze(LOOP, windows(LOOP, [hot] * 2)), model=None)
+    for seed in range(4):
+        proposed = next_action(heater(tuning={"seed": seed}), blind, hot).tuning
+        assert (proposed.as_array() <= 1.01 * hot.as_array()).all()
+
+
+def test_a_controller_without_an_integral_is_told_to_get_one():
+    outcome, _ = campaign(LOOP, windows(LOOP, [Tuning(Gains(3.0))] * 2))
+    assert "needs an integral" in outcome.reason
+
+
+def test_a_test_much_smaller_than_the_past_steps_is_still_predicted():
+    proposal = next_action(
+        loop := heater(step_test={"size": 0.05}), analyze(loop, ringing().windows), RINGING
+    )
+    assert truly_passes(loop, proposal.tuning.as_array())
+
+
 def test_a_plant_that_no_model_explains_gets_none():
     loop, series = heater(outer={"mode": None}), record(LOOP, [RINGING] * 3)
     found = cut_windows(loop, series)
