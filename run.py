@@ -46,7 +46,8 @@ def test(options: list[str]) -> int:
             print("Chromium could not be fetched, so the browser tests are skipped.")
         else:
             environment["LOOPNUDGE_TEST_BROWSER"] = "playwright"
-    pytest = [str(PYTHON), "-m", "pytest", "-n", "2", "--dist", "loadfile", *options]
+    pytest = [str(PYTHON), "-m", "pytest", "-n", "2", "--dist", "loadfile"]
+    pytest += ["--no-loadscope-reorder", *options]
     return subprocess.call(pytest, cwd=ROOT, env=environment)
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/strategies.py --seed N [--plants 105] [--methods guided ace ...] [--jobs 2]
 
-Needs the `benchmark` extra. Each campaign is appended to benchmarks/out/strategies-N.jsonl, and
-one that is there is not repeated.
+Needs the `benchmark` extra, and PyTorch for Optuna. Each campaign is appended to
+benchmarks/out/strategies-N.jsonl, and one that is there is not repeated.
 """
 
 from __future__ import annotations

@@ -62,7 +62,7 @@ class Guard:
 
 
 def no_hotter(ran: Array, overshoots: Array, space: GainSpace, gains: Array) -> Array:
-    """The one check without a model: no gain rises above the nearest tuning's, if that one rings."""
+    """The check without a model: no gain rises above the nearest tuning's, if that one rings."""
     nearest = cdist(space.to_points(gains), space.to_points(ran)).argmin(axis=1)
     ceiling = np.maximum(1.01 * ran[nearest], space.low)
     hotter = (gains > ceiling)[:, np.arange(gains.shape[1]) % 4 < 3].any(axis=1)

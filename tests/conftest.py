@@ -5,3 +5,8 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 # Every command that a test starts would otherwise compile the project again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_collection_modifyitems(items):
+    """The files that start servers take longest, so they must not be left to the end."""
+    items.sort(key=lambda item: item.path.parent.name != "flows")
