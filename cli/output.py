@@ -56,7 +56,9 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
 def command_line(*words: str | Path) -> str:
     """A loopnudge command, quoted for this system's shell and indented."""
     join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
-    return "  " + join(["loopnudge", *map(str, words)])
+    own = Path(sys.argv[0])  # under run.py, the command is not on the PATH
+    name = str(own) if own.stem == "loopnudge" and not shutil.which("loopnudge") else "loopnudge"
+    return "  " + join([name, *map(str, words)])
 
 
 @contextmanager

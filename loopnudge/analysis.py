@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from loopnudge.baseline import present_tuning, window_at, with_known_gains
+from loopnudge.cautions import doubtful_settings
 from loopnudge.diagnosis import is_whole, lacking_history, resting_at_limit, sticking_valve
 from loopnudge.gains import Tuning
 from loopnudge.identification.pooling import pool
@@ -94,11 +95,6 @@ def analyze(
 def with_baseline(loop: Loop, analysis: Analysis, known: KnownGains) -> Analysis:
     """Work out again, cheaply, which gains run now and how they fare."""
     baseline, notes = present_tuning(loop, analysis.windows, analysis.controllers, known)
-    if loop.specs.settling_time >= loop.step_test.duration:
-        notes.append(
-            "The step test ends before the settling time that is allowed, so it cannot show "
-            "whether PV settles. Lengthen step_test.duration."
-        )
     label, diagnosis = None, analysis.diagnosis
     if baseline and analysis.model:
         predictor = Predictor(loop, analysis.model)
@@ -107,6 +103,7 @@ def with_baseline(loop: Loop, analysis: Analysis, known: KnownGains) -> Analysis
         label = present.label
     if diagnosis is None or diagnosis.code in ("no_step", "unknown_gains"):
         diagnosis = lacking_history(loop, analysis.windows, gains_known=baseline is not None)
+    notes += doubtful_settings(loop, analysis.windows)
     verdict: Literal["pass", "fail", "unknown"] = "unknown"
     if label and not label.passed:
         verdict = "fail"

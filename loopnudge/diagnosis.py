@@ -86,7 +86,7 @@ def lacking_history(loop: Loop, windows: Sequence[Window], gains_known: bool) ->
         )
         if any(fit.contradicted for fit in vague[-1].fits):
             advice = (
-                "Check the loop file's tags, and name any mode or feedforward tag. If they are "
+                "Check the loop file's tags and settings for this controller. If they are "
                 f"right, record a clean step. {test}"
             )
         return Diagnosis(

@@ -18,15 +18,14 @@ BROKEN = -10.0  # the slack of an unstable loop
 class Guard:
     """Slack of each safety limit, as a share of it. All are at least 0 for a safe test."""
 
-    def __init__(self, predictor: Predictor, baseline: Array) -> None:
+    def __init__(self, predictor: Predictor, baseline: Array, has_run: bool) -> None:
         self.predictor, loop = predictor, predictor.loop
         now = predictor.draws(baseline[None])
         present = np.quantile(now.sensitivity[0], CAUTIOUS, axis=0) * (1 + 1e-9)
-        # An unstable loop's sensitivity has no meaning, and so excuses nothing.
-        self.sensitivity = np.maximum(
-            loop.safety.max_sensitivity, present * (now.stable.mean() > 0.5)
-        )
-        overshoot = float(np.median(now.metrics[0, :, 3]))
+        # Only a baseline that is stable, and has been seen to run, excuses anything.
+        proven = has_run and now.stable.mean() > 0.5
+        self.sensitivity = np.maximum(loop.safety.max_sensitivity, present * proven)
+        overshoot = float(np.median(now.metrics[0, :, 3])) * proven
         self.overshoot = max(2 * loop.specs.overshoot, min(overshoot, 90) + 10)
         self.noise = 3 * predictor.model.noise
         loops = ["outer loop", "inner loop"] if loop.inner else ["loop"]

@@ -12,7 +12,7 @@ from loopnudge.ace import Observation, next_step
 from loopnudge.ace.region import SafetyCheck
 from loopnudge.analysis import PASSING, Analysis, controller_of
 from loopnudge.decisions import CONFIDENCE, Outcome, Prediction, Proposal, Strategy, Trial
-from loopnudge.gains import Tuning
+from loopnudge.gains import GAIN_NAMES, Tuning
 from loopnudge.modelling.predictor import Predictor
 from loopnudge.noise import noise_level
 from loopnudge.results import Label
@@ -41,7 +41,7 @@ def next_action(
     search = _Search(loop, analysis, baseline, trials)
     if not search.tests and search.present and search.present.chance >= PASSING:
         return search.already_passing()
-    if outcome := search.stuck_on_unusable_tests():
+    if outcome := search.impossible_baseline() or search.stuck_on_unusable_tests():
         return outcome
     return search.ace() if strategy == "ace" else search.guided()
 
@@ -77,7 +77,8 @@ class _Search:
 
     @cached_property
     def guard(self) -> Guard | None:
-        return Guard(self.predictor, self.baseline.as_array()) if self.predictor else None
+        has_run = controller_of(self.analysis.controllers, self.baseline) is not None
+        return Guard(self.predictor, self.baseline.as_array(), has_run) if self.predictor else None
 
     def _predict(self, tuning: Tuning) -> Prediction | None:
         return self.predictor.predict(tuning.as_array()) if self.predictor else None
@@ -90,6 +91,19 @@ class _Search:
             words.append("That is the plant model's word; no usable step has run these gains.")
         reason = " ".join([*words, *self.analysis.notes])
         return Outcome("already_passing", reason, prediction=self._predict(self.baseline))
+
+    def impossible_baseline(self) -> Outcome | None:
+        """The baseline is what an operator goes back to, so it must not be a typing error."""
+        if (
+            not self.predictor
+            or self.tests
+            or controller_of(self.analysis.controllers, self.baseline)
+        ):
+            return None
+        if self.predictor.draws(self.baseline.as_array()[None]).stable.mean() > 0.5:
+            return None
+        words = "No step has run the declared gains, and the plant model is unstable with them."
+        return Outcome("refused", " ".join([words, *self.analysis.notes]))
 
     def stuck_on_unusable_tests(self) -> Outcome | None:
         latest = self.tests[-UNUSABLE_IN_A_ROW:]
@@ -210,7 +224,7 @@ class _Search:
             abort = explain.abort_rule(loop, label, model.noise)
         else:
             warnings.append(
-                f"{self.analysis.model_summary} So the search takes small steps, and nothing "
+                f"{self.analysis.model_summary} The search takes small steps, and nothing "
                 "checks this test for stability or limits beforehand."
             )
             traces = [w.trace for w in self.analysis.windows if w.used and w.trace]
@@ -240,6 +254,11 @@ class _Search:
             held = explain.bounds_reached(self.space, nearest.as_array())
             if held := [*held, binding] if binding else held:
                 words.append(f"It is held back by {' and '.join(held)}.")
+        space = self.space
+        for i in np.flatnonzero((space.baseline < space.low) | (space.baseline > space.high)):
+            words.append(
+                f"The present {GAIN_NAMES[i]}, {space.baseline[i]:g}, is outside its bounds."
+            )
         words += [explain.remedy(self.loop, nearest, prediction), *self.analysis.notes]
         return Outcome("not_found", " ".join(words), nearest=nearest, prediction=prediction)
 

@@ -67,6 +67,11 @@ def find_test(
             f"The step at {loop.local(window.step_time)} does not show the proposed "
             f"gains, nor which others ran: {window.reason}. Check the controller. {again}"
         )
+    if window.step * size < 0:
+        raise UnusableExportError(
+            f"The step at {loop.local(window.step_time)} goes the other way and ran other gains, "
+            f"so it is not this test. {again}"
+        )
     differences = "; ".join(disagreements(window.fits, proposed))
     notes.append(
         f"Other gains ran than were proposed ({differences}); the search learns from those."

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from loopnudge import Loop, analyze, cut_windows
+from loopnudge.diagnosis import is_whole, sticking_valve
 from tasks.ingest import read_extract
 
 DATA = Path(os.environ.get("LOOPNUDGE_RECORDINGS", Path(__file__).parents[2] / "shared" / "data"))
@@ -26,9 +27,9 @@ def windows_of(file, outer, size, duration):
     return loop, cut_windows(loop, read_extract(loop, DATA / file, None))
 
 
-def heater_board(file, mode, **more):
+def heater_board(file, mode, duration=900, **more):
     outer = {"sp": "SP", "pv": "PV", "op": "MV", "mode": mode, "auto_modes": [0]} | more
-    return windows_of(f"tclab/{file}.csv", outer, 5, 900)
+    return windows_of(f"tclab/{file}.csv", outer, 5, duration)
 
 
 def plant(file, prefix=""):
@@ -59,6 +60,13 @@ def test_an_undeclared_feedforward_gives_the_right_gains_or_none():
 
 def test_a_setpoint_that_is_never_reached_is_refused():
     assert analyze(*heater_board("pid-saturated", "Man")).diagnosis.code == "saturated"
+
+
+@pytest.mark.parametrize(("file", "mode", "duration"), [("pi", "MAN", 900), ("pid", "Man", 1500)])
+def test_a_heater_board_has_no_valve_to_stick(file, mode, duration):
+    loop, found = heater_board(file, mode, duration)
+    assert sticking_valve(loop, found) is None
+    assert any(is_whole(loop, window) for window in found)
 
 
 def test_one_level_loop_agrees_with_itself_eight_weeks_later():

@@ -40,14 +40,14 @@ def identify(record: Record, level: ControllerSettings, period: float | None) ->
     rows[[0, -1]] = False  # nothing is known of the samples beyond them
     search = LawSearch(Regressors(record, period or record.period), rows, segment, level)
     if search.count < FEWEST_ROWS or not search.spread:
-        doubt = (
-            f"{level.op} does not move, as in manual"
-            if not np.ptp(record.op)
-            else f"only {search.count} samples of {level.op} are recorded and clear of its limits"
-        )
+        doubt = f"only {search.count} samples of {level.op} are recorded and clear of its limits"
+        wrong = None if np.ptp(record.op) else f"{level.op} does not move, as in manual"
+        if level.output_limits and np.ptp(np.clip(record.op, low, high)) < np.ptp(record.op) / 2:
+            wrong = f"{level.op} runs at {np.median(record.op):.3g}, outside its output_limits"
         unknown, vast = Gains(0.0), Gains(*[UNKNOWN] * 4)
-        still = not np.ptp(record.op)
-        return ControllerFit(unknown, vast, Structure(), 1.0, doubt, still, limits, record.period)
+        return ControllerFit(
+            unknown, vast, Structure(), 1.0, wrong or doubt, bool(wrong), limits, record.period
+        )
 
     fit, notes = search.best(), []
     if not search.exact(fit):

@@ -33,7 +33,32 @@ class Split:
 class Upset:
     window: int
     time: float  # s after the step
+    score: float  # standard deviations
     curve: Array
+
+
+def likeliest_loads(fit: StageFit) -> list[Upset]:
+    """For each window, the step of load at the plant's input or output that best fits its errors."""
+    problem, data = fit.problem, fit.problem.data
+    stages = replace(fit.stage, curvature=0.0), Stage((1.0,), (data.duration / 50, 1.0))
+    shapes = [stage.respond(np.ones(problem.samples), data.period) for stage in stages]
+    times = np.linspace(0.03, 0.95, 47) * data.duration
+    curves = np.array([delay(s, data.start + t / data.period) for t in times for s in shapes])
+    fullest = PredictionError(
+        data[[int(np.argmax(data.mask.sum(axis=1)))]], problem.shape, problem.scale
+    )
+    rows = fullest.innovations(fit.x, curves[:, None])[:, 0]
+    norms = np.linalg.norm(rows, axis=1) + 1e-300
+    shares, deviation = fit.errors @ rows.T / norms, np.sqrt(fit.variance)
+    return [
+        Upset(
+            i,
+            times[k // len(shapes)],
+            abs(shares[i, k]) / deviation,
+            shares[i, k] / norms[k] * curves[k],
+        )
+        for i, k in enumerate(np.abs(shares).argmax(axis=1))
+    ]
 
 
 class Screen:
@@ -74,27 +99,15 @@ class Screen:
         return Split(best + 1, (old - new) @ self.curves[:, -1])
 
     def upsets(self) -> list[Upset]:
-        """Windows in which a step of load, at the plant's input or output, explains the errors."""
-        fit, data, problem = self.fit, self.data, self.fit.problem
-        step = np.ones(problem.samples)
-        sensor = Stage((1.0,), (data.duration / 50, 1.0))
-        shapes = [s.respond(step, data.period) for s in (replace(fit.stage, curvature=0.0), sensor)]
-        times = np.linspace(0.03, 0.95, 47) * data.duration
-        curves = np.array([delay(s, data.start + t / data.period) for t in times for s in shapes])
-        fullest = data[[int(np.argmax(data.mask.sum(axis=1)))]]
-        rows = PredictionError(fullest, problem.shape, problem.scale).innovations(
-            fit.x, curves[:, None]
-        )[:, 0]
-        norms = np.linalg.norm(rows, axis=1) + 1e-300
-        scores = fit.errors @ rows.T / norms / np.sqrt(fit.variance)
-        peaks, found = np.abs(scores).max(axis=1), []
-        for i, best in enumerate(np.abs(scores).argmax(axis=1)):
+        """The windows whose errors a step of load explains."""
+        loads, found = likeliest_loads(self.fit), []
+        scores = np.array([load.score for load in loads])
+        for i, load in enumerate(loads):
             # What every window shows is the model's error, or the usual load, and no upset.
-            usual = np.median(np.delete(peaks, i)) if len(peaks) > 1 else 0.0
-            unlike_a_change = peaks[i] ** 2 > self._shift(slice(i, i + 1))[1]
-            if peaks[i] > max(UPSET_SCORE, 1.5 * usual) and unlike_a_change:
-                size = scores[i, best] * np.sqrt(fit.variance) / norms[best]
-                found.append(Upset(i, float(times[best // len(shapes)]), size * curves[best]))
+            usual = np.median(np.delete(scores, i)) if len(loads) > 1 else 0.0
+            unlike_a_change = load.score**2 > self._shift(slice(i, i + 1))[1]
+            if load.score > max(UPSET_SCORE, 1.5 * usual) and unlike_a_change:
+                found.append(load)
         return found
 
     def compare(self, split: Split) -> tuple[float, str]:

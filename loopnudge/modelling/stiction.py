@@ -19,13 +19,15 @@ from scipy.linalg import toeplitz
 
 from loopnudge.arrays import Array
 from loopnudge.modelling.experiments import Experiments, slow_part
+from loopnudge.modelling.invariance import likeliest_loads
 from loopnudge.modelling.shapes import fit_shapes
 from loopnudge.modelling.stage_fit import StageFit
 
 LEAST_MISFIT = 0.015  # of the output's range; a valve that does less harm can be lived with
 IMPROVEMENT = 0.35  # the sticking valve must leave less than this share of the misfit
 IMPROVEMENT_ON_ONE = 0.8  # the same, against a plant fitted to each window alone
-PRICE, REVERSAL_PRICE = 10.0, 5.0  # χ² that a valve must earn for each window, and each turn
+PRICE, REVERSAL_PRICE = 40.0, 5.0  # χ² that a valve must earn, and more for each turn
+CHANCE_LOAD = 9.0  # χ² that the best of many loads explains in pure noise
 FEWEST_REVERSALS = 3  # a valve that never moves looks just like a load that is being rejected
 DITHER = 4.0  # standard deviations; noise on OP keeps a valve with a narrower band moving
 CELLS = 250
@@ -76,12 +78,16 @@ def find_stiction(data: Experiments, sign: float, noise: float) -> Stiction | No
             if stalled or np.median(_misfits(fit) / _misfits(free)) > 1 - 0.2 * turn:
                 break
 
+    price = PRICE * (2 if len(data) == 1 else 1)  # one window may hold an unlucky run of loads
+
     def beats(fit: StageFit, valve: _Valve, rival: StageFit) -> bool:
         evidence = fit.problem.count * np.log(rival.variance / fit.variance)
+        # A step of load moves PV while OP has not, and so looks like a jump of the stem.
+        evidence -= sum(max(load.score**2 - CHANCE_LOAD, 0) for load in likeliest_loads(rival))
         reversals = _reversals(valve.stem)
         hunts = reversals >= FEWEST_REVERSALS and valve.band > DITHER * noise
         better = np.median(_misfits(fit) / _misfits(rival)) < IMPROVEMENT
-        return bool(hunts and better and evidence > PRICE * len(data) + REVERSAL_PRICE * reversals)
+        return bool(hunts and better and evidence > price + REVERSAL_PRICE * reversals)
 
     if not (tried := [pair for pair in tried if beats(*pair, free)]):
         return None

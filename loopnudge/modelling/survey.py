@@ -44,6 +44,8 @@ UPSET = 0.10  # peak
 CHANGE = 0.05  # peak
 CHANGE_AMONG_FEW = 0.15  # up to three windows also differ by their direction and operating point
 
+MORE_STEPS = "More steps, larger ones or a faster log may give one."
+
 
 @dataclass
 class Survey:
@@ -183,11 +185,11 @@ class _Fitted:
         if not misfit <= allowed:
             if self.predictor.stable(self.gains, self.cases).mean() <= 0.5:
                 summary = "No model: the best low-order plant is unstable with the gains that ran."
-                return replace(found, summary=summary)
+                return replace(found, summary=f"{summary} {MORE_STEPS}")
             return replace(
                 found,
                 summary=f"No model: the best low-order plant misses {checked} by {misfit:.1%} of "
-                f"the step (RMS), and {allowed:.0%} is the most allowed.",
+                f"the step (RMS), and {allowed:.0%} is the most allowed. {MORE_STEPS}",
             )
 
         rng = np.random.default_rng(0)

@@ -77,10 +77,17 @@ class _History:
         )
         self.changes = setpoint_changes(self.signals[loop.outer.sp], period, loop.step_test)
         self.manual = [
-            (level.mode, not_in_automatic(series[level.mode], level, self.origin))
+            (
+                level.mode,
+                self._first(series[level.mode]),
+                not_in_automatic(series[level.mode], level, self.origin),
+            )
             for level in loop.levels.values()
             if level.mode
         ]
+
+    def _first(self, series: Series) -> float:
+        return self.seconds(to_datetime(series.time[0])) if len(series.time) else np.inf
 
     def seconds(self, time: datetime) -> float:
         return float((to_datetime64(time) - self.origin) / np.timedelta64(1, "s"))
@@ -152,10 +159,12 @@ class _History:
                 found.append(
                     Interruption(other.time, other.done, "next_step", "the setpoint moves")
                 )
-        for tag, stretches in self.manual:
+        for tag, since, stretches in self.manual:
             close = np.searchsorted(stretches[:, 0], change.time, "right")
             for low, high in stretches[max(close - 1, 0) : close + 1]:
-                what = "has no value yet" if low == -np.inf else "is not in automatic"
+                what = (
+                    "has no value yet" if change.time < since else "is not in any of the auto_modes"
+                )
                 found.append(Interruption(low, high, "manual", f"{tag} {what}"))
         for tag in self.measured:
             signal = near[tag]

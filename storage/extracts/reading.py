@@ -111,7 +111,8 @@ class Reading:
             missing = listing(with_nearest(tag, self.tags) for tag in wanted)
             raise self.refusal(
                 f"holds none of the loop's tags: {missing}. It holds {listing(self.tags)}. "
-                "Correct the loop file; `loopnudge init` lists an extract's tags."
+                "Check that it is the right export, or correct the loop file; `loopnudge init` "
+                "lists an extract's tags."
             )
         signals = [tag for tag in wanted if tag in self.tags and tag not in self.request.modes]
         if signals and not any(self.tags[tag] for tag in signals):

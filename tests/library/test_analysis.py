@@ -110,6 +110,27 @@ def test_declared_gains_are_the_baseline_and_a_disagreement_is_reported():
     assert "outer.kp is 2.6, not 2.2" in analysis.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({"specs": {"steady_state_error": 2}}, "write 0.02"),
+        ({"specs": {"settling_time": 600}}, "ends before"),
+        ({"step_test": {"size": 20}}, "largest usable step"),
+        ({"step_test": {"duration": 100}, "specs": {"settling_time": 90}}, "PV is still"),
+    ],
+)
+def test_settings_that_are_probably_not_meant_are_noted(tables, words):
+    loop = heater(**tables)
+    (note,) = analyze(loop, cut_windows(loop, record(LOOP))).notes
+    assert words in note
+
+
+def test_declared_gains_that_cannot_be_running_are_refused():
+    loop = heater(outer={"gains": {"kp": 26, "ki": 0.6}})
+    analysis = analyze(loop, windows(LOOP))
+    assert next_action(loop, analysis, analysis.baseline).status == "refused"
+
+
 def test_a_tests_gains_are_not_taken_for_the_present_ones():
     found = windows(LOOP, [RINGING, CALM])
     tested = found[1].step_time

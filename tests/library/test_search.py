@@ -224,6 +224,11 @@ def test_ace_tunes_through_the_same_interface():
     assert true_metrics(LOOP, outcome.result.as_array())[0, 3] <= 12
 
 
+def test_a_step_the_other_way_with_other_gains_is_not_the_test():
+    with pytest.raises(UnusableExportError, match="other way"):
+        find_test(LOOP, record(heater(step_test={"size": -5})), CALM, START)
+
+
 def test_an_export_is_checked_against_the_proposal():
     export = record(LOOP, [CALM])
     assert find_test(LOOP, export, CALM, START).as_proposed
