@@ -38,7 +38,7 @@ class Upset:
 
 
 def likeliest_loads(fit: StageFit) -> list[Upset]:
-    """For each window, the step of load at the plant's input or output that best fits its errors."""
+    """For each window, the step of load at the plant's input or output that fits its errors."""
     problem, data = fit.problem, fit.problem.data
     stages = replace(fit.stage, curvature=0.0), Stage((1.0,), (data.duration / 50, 1.0))
     shapes = [stage.respond(np.ones(problem.samples), data.period) for stage in stages]

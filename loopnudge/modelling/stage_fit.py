@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from loopnudge.arrays import Array
 from loopnudge.dynamics.plant import Stage
@@ -13,6 +14,7 @@ from loopnudge.identification.regression import correlation_time
 from loopnudge.modelling.prediction_error import PredictionError
 
 TIMING_CAUTION = 1.25
+INTEGRATOR_ODDS = 7.0  # χ² by which a very slow lag must beat an integrator to be as likely
 
 
 def _bounded_step(hessian: Array, gradient: Array, least: Array) -> Array:
@@ -129,6 +131,12 @@ class StageFit:
         )
         return np.linalg.solve(self._information, np.einsum("iwn,wn->i", rows, errors))
 
+    def _chance_of_integrating(self, error: float) -> float:
+        """That d0 is exactly 0. Drift makes a true integrator seem to leak, and so to be calmer."""
+        if self.x[1] * self.problem.unit < 0.5 * self.problem.data.duration * self.x[0]:
+            return 0.0
+        return float(expit((INTEGRATOR_ODDS - (self.x[0] / error) ** 2) / 2))
+
     def draw(self, count: int, rng: np.random.Generator) -> list[Stage]:
         """Plants from the Laplace approximation, bent to follow the likelihood's curved valleys."""
         variance, information = self.variance * self.inflation, self._information
@@ -137,11 +145,16 @@ class StageFit:
         root = vectors / np.sqrt(np.maximum(values, 1e-14) / variance) / scale[:, None]
         # Steps that a slow log mistimes may all be mistimed alike, so this does not average out.
         root, stages = np.c_[root, TIMING_CAUTION * self._timing_shift()], []
-        for normal in balanced_normals(count, len(self.x) + 1, rng):
+        leak = root @ root[0]  # each parameter's covariance with d0
+        integrators = self._chance_of_integrating(float(np.sqrt(leak[0]))) * count
+        for i, normal in enumerate(balanced_normals(count, len(self.x) + 1, rng)):
             # Shrink only the vaguest directions, where a quadratic describes the valley worst.
             for attempt in range(len(normal) + 1):
                 normal[: attempt // 2 + attempt % 2] *= 0.5 if attempt else 1.0
-                if found := self._towards(root @ normal, variance):
+                step = root @ normal
+                if i + 0.5 < integrators:
+                    step -= leak / leak[0] * (self.x[0] + step[0])
+                if found := self._towards(step, variance):
                     break
             stages.append((found or self).stage)
         return stages
