@@ -25,7 +25,7 @@ def install(extras: str) -> None:
     """Does nothing if these extras of this pyproject.toml are installed."""
     project = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT))
     marker = VENV / f"installed-{project.hexdigest()[:12]}{extras}"
-    if marker.exists():
+    if any(done.name.startswith(marker.name) for done in VENV.glob("installed-*")):
         return
     print(f"Installing loopnudge into {VENV}. This takes a few minutes, once.", file=sys.stderr)
     steps = [[str(PYTHON), "-m", "pip", "install", "--quiet", "--editable", f".{extras}"]]
@@ -39,7 +39,7 @@ def install(extras: str) -> None:
 
 
 def test(options: list[str]) -> int:
-    install("[test]")
+    install("[test,lint]")
     environment = dict(os.environ)
     if not any(map(shutil.which, BROWSERS)):
         if subprocess.call([str(PYTHON), "-m", "playwright", "install", "chromium"]):

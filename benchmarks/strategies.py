@@ -257,6 +257,7 @@ def table_row(name: str, rows: list[Row]) -> str:
         name,
         f"{sum(r['valid'] for r in solvable)} of {len(solvable)}",
         sum(r["claimed"] and not r["valid"] for r in rows),
+        sum(any(t["passed"] for t in r["tests"]) for r in solvable),
         f"{np.median(counts):g} / {np.mean(counts):.1f} / {max(counts)}",
         sum(len(r["tests"]) for r in rows if not r["solvable"]),
         f"{sum(t['unsafe'] for t in tests)} ({sum(t['unstable'] for t in tests)})",
@@ -268,8 +269,10 @@ def table_row(name: str, rows: list[Row]) -> str:
 
 def report(rows: list[Row], methods: list[str]) -> None:
     header = (
-        "| | Solved | False `tuned` | Tests: median / mean / most | Tests on unsolvable | Unsafe "
-        "tests (unstable) | Change: median / 90 % | CPU s |\n" + "|---" * 8 + "|"
+        "| | Solved | False `tuned` | Tested a pass | Tests: median / mean / most | Tests on "
+        "unsolvable | Unsafe tests (unstable) | Change: median / 90 % | CPU s |\n"
+        + "|---" * 9
+        + "|"
     )
     print(header)
     for method in methods:
