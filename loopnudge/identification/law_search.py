@@ -163,8 +163,13 @@ class LawSearch:
                 break
             laws = [pair for pair in self._neighbours(best) if pair[0] != best.law]
             laws = [pair for pair in laws if derivative or not pair[0].derivative]
-            fits = [self.fit(law, best.walk, retime) for law, retime in laws]
-            better = min(filter(self._physical, fits), key=lambda fit: fit.score, default=best)
+            better = best
+            for fit in filter(
+                self._physical, (self.fit(law, best.walk, retime) for law, retime in laws)
+            ):
+                better = min(better, fit, key=lambda fit: fit.score)
+                if self.exact(better) and not self._redundant(better):
+                    break
             if better.score >= best.score:
                 break
             best = better
