@@ -167,10 +167,10 @@ def _first_alike(runs: Sequence[Run], cases: Sequence[Conditions]) -> list[int]:
     firsts: list[int] = []
     for i, run in enumerate(runs):
         reach = np.r_[abs(run.window.step), np.ptp(trace_of(run.window).op, axis=1)]
-        near = np.flatnonzero((np.abs(rests[:i] - rests[i]) <= 0.02 * reach).all(axis=1))
+        near = np.flatnonzero((np.abs(rests[:i] - rests[i]) <= 0.02 * reach).all(axis=1)).tolist()
         same = (run.window.controller, run.window.step)
         alike = (k for k in near if (runs[k].window.controller, runs[k].window.step) == same)
-        firsts.append(next((int(k) for k in alike if firsts[k] == k), i))
+        firsts.append(next((k for k in alike if firsts[k] == k), i))
     return firsts
 
 
