@@ -13,7 +13,7 @@ from loopnudge.cautions import doubtful_settings
 from loopnudge.diagnosis import is_whole, lacking_history, resting_at_limit, sticking_valve
 from loopnudge.gains import Tuning
 from loopnudge.identification.pooling import pool
-from loopnudge.modelling.experiments import Conditions, Run, trace_of
+from loopnudge.modelling.experiments import Run
 from loopnudge.modelling.model import PlantModel
 from loopnudge.modelling.predictor import Predictor
 from loopnudge.modelling.survey import Survey, survey, with_new_windows
@@ -161,19 +161,6 @@ def _typical_label(controller: Controller, windows: Sequence[Window]) -> Label |
     return ranked[(len(ranked) - 1) // 2] if ranked else None
 
 
-def _first_alike(runs: Sequence[Run], cases: Sequence[Conditions]) -> list[int]:
-    """For each run, the first that made the same step with the same gains, from the same rest."""
-    rests = np.array([[case.pv, *case.op] for case in cases])
-    firsts: list[int] = []
-    for i, run in enumerate(runs):
-        reach = np.r_[abs(run.window.step), np.ptp(trace_of(run.window).op, axis=1)]
-        near = np.flatnonzero((np.abs(rests[:i] - rests[i]) <= 0.02 * reach).all(axis=1)).tolist()
-        same = (run.window.controller, run.window.step)
-        alike = (k for k in near if (runs[k].window.controller, runs[k].window.step) == same)
-        firsts.append(next((k for k in alike if firsts[k] == k), i))
-    return firsts
-
-
 def _label_by_model(
     predictor: Predictor,
     windows: list[Window],
@@ -190,11 +177,9 @@ def _label_by_model(
     if runs:
         cases = [run.conditions(model.pivot) for run in runs]
         gains = np.array([run.gains for run in runs])
-        firsts = _first_alike(runs, cases)
-        distinct = sorted(set(firsts))
-        draws = predictor.draws(gains[distinct], [cases[i] for i in distinct])
-        found = dict(zip(distinct, predictor.labels(draws), strict=True))
-        for run, case, label in zip(runs, cases, (found[i] for i in firsts), strict=True):
+        for run, case, label in zip(
+            runs, cases, predictor.labels(predictor.draws(gains, cases)), strict=True
+        ):
             done[run.window.step_time] = replace(run.window, label=label)
             labels[run.window.controller or 0] = label if case.resembles(model.test) else None
         if rest := sorted(
